@@ -135,6 +135,10 @@ class Solver:
     def state(self, whole: Numbers) -> None:
         self._method.state, self._diverged = self._state_map.scatter(whole), False
 
+    @property
+    def _layout_code(self) -> int:
+        return self._state_map.code
+
     @cached_property
     def _state_map(self) -> StateMap:
         return StateMap(self._shard, self._method.labels())

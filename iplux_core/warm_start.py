@@ -1,6 +1,8 @@
 """Move a method's state through time, and in and out of one vector that no partition affects."""
 
+import zlib
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +20,6 @@ class StateMap:
         self.keys = self._keys(self.row, self.column)
         self._shifts: dict[tuple, Index] = {}
         self._periods: dict[tuple, Index] = {}
-        self._places: Index | None = None
 
     def shift(self, strides: Mapping[Variable | Constraint, int]) -> Index:
         """For each number of the state, the place of the one that follows it in time."""
@@ -56,28 +57,33 @@ class StateMap:
     def gather(self, state: Vector) -> Vector:
         if self.shard.problem.private:
             return state.copy()
-        places, size = self._whole()
-        whole = np.empty(size)
-        for at, values in self.shard.transport.announce((places, state)):
+        whole = np.empty(len(self._all_keys))
+        for at, values in self.shard.transport.announce((self._places, state)):
             whole[at] = values
         return whole
 
     def scatter(self, whole: Numbers) -> Vector:
-        places, size = (
-            (np.arange(len(self.keys)), len(self.keys)) if self.shard.problem.private else self._whole()
-        )
         values = as_numbers(whole, "the state")
-        if values.shape != (size,):
+        if values.shape != self._all_keys.shape:
             raise InputError("this state comes from another problem or method")
-        return values[places]
+        return values if self.shard.problem.private else values[self._places]
 
-    def _whole(self) -> tuple[Index, int]:
-        if self._places is None:
-            # Numbers that belong to no row or column, such as ω, are the same in every shard.
-            own = (self.row >= 0) | (self.column >= 0) | (self.shard.transport.rank == 0)
-            everyone = np.sort(np.concatenate(self.shard.transport.announce(self.keys[own])))
-            self._places, self._size = _find(self.keys, everyone, _repeats(self.keys)), len(everyone)
-        return self._places, self._size
+    @cached_property
+    def code(self) -> int:
+        """A checksum of what each number of the whole state stands for."""
+        return zlib.crc32(self._all_keys.astype("<i8").tobytes())
+
+    @cached_property
+    def _all_keys(self) -> Index:
+        if self.shard.problem.private:
+            return self.keys
+        # Numbers that belong to no row or column, such as ω, are the same in every shard.
+        own = (self.row >= 0) | (self.column >= 0) | (self.shard.transport.rank == 0)
+        return np.sort(np.concatenate(self.shard.transport.announce(self.keys[own])))
+
+    @cached_property
+    def _places(self) -> Index:
+        return _find(self.keys, self._all_keys, _repeats(self.keys))
 
     def _keys(self, row: Index, column: Index) -> Index:
         rows, columns = len(self.shard.layout.owner), self.shard.problem._column_count

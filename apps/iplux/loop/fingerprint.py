@@ -10,6 +10,22 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+DIGESTED_FIELDS = {
+    "Buses": "label demand load zone reference_angle coordinates aliases",
+    "Kinks": "generator at rise",
+    "Generators": "element label name in_service bus sign far_bus gain minimum maximum cost kinks emission "
+    "loss ramp energy efficiency",
+    "Branches": "element label start end reactance shift series_reactance rating angle_limits",
+    "Profile": "clock actual forecast fixed spread generators usual_steps",
+    "Clock": "first period",
+    "Plant": "A B E dt subsystems states inputs disturbances _continuous",
+    "Variables": "names kinds units owner",
+    "Course": "reference lower upper disturbance",
+    "Paper": "alpha gamma lam rho exact",
+    "Tuned": "rolling",
+}
+"""Part of the stored format, so these lists never change. A later field gets a setting of its own."""
+
 
 def fingerprint(value: Any) -> Any:
     """A scalar or text as it is; anything else as a digest of its content."""
@@ -49,5 +65,7 @@ def _parts(value: Any) -> list[Any] | None:
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if hasattr(value, "__dataclass_fields__"):
-        return [getattr(value, name) for name in value.__dataclass_fields__]
+        ours = (kind.__name__ for kind in type(value).__mro__ if kind.__module__.startswith("iplux"))
+        listed = next((DIGESTED_FIELDS[name].split() for name in ours if name in DIGESTED_FIELDS), None)
+        return [getattr(value, name) for name in listed or value.__dataclass_fields__]
     return [type(value).__qualname__] if type(value).__repr__ is object.__repr__ else None

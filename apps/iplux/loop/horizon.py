@@ -48,13 +48,16 @@ class Horizon:
 
     @property
     def warm_start(self) -> Vector:
-        """All that one step hands to the next; empty if the next starts cold."""
-        state = np.zeros(0) if self.cold else self.solver.state
+        """All that one step hands to the next; empty if the next starts cold.
+
+        Its first number tells how the rest is laid out. One from another release or cut starts cold.
+        """
+        state = np.zeros(0) if self.cold else np.append(self.solver._layout_code, self.solver.state)
         return state if np.isfinite(state).all() else np.zeros(0)
 
     @warm_start.setter
     def warm_start(self, state: Vector) -> None:
-        if len(state):
-            self.solver.state = state
+        if len(state) and state[0] == self.solver._layout_code:
+            self.solver.state = state[1:]
         else:
             self.solver.reset()

@@ -142,6 +142,9 @@ class Journal:
                 f"the run in {self.out} is stored in format {kind} {version}, and this IPLUX reads "
                 f"{FORMAT} {VERSION}. Resume it with the IPLUX that began it. {START_AGAIN}"
             )
+        if "the cut into areas" in stored:  # an early digest, which a better cut would no longer match
+            del stored["the cut into areas"]
+            stored["areas"] = self._settings.get("areas")
         if stored.keys() != self._settings.keys():
             raise InputError(f"{self.out} holds a run of another kind. {START_AGAIN}")
         changes = [

@@ -95,7 +95,7 @@ def schedule(
                 grid.base_mva,
             ),
             "the profile or forecast": course,
-            "the cut into areas": area,
+            "areas": int(area.max()) + 1,
             "start": start,
             "horizon": horizon,
             "shed_cost": price,
