@@ -14,6 +14,9 @@ Mask = NDArray[np.bool_]
 Numbers = Any
 """A scalar, sequence, array or sparse matrix, as a user may give it."""
 
+NO_LIMIT = 1e20
+"""Files and other solvers write this, or more, for a limit that is not there."""
+
 
 def as_numbers(value: Numbers, what: str, *, infinite: bool = False) -> Vector:
     """A private copy of `value` as floats. NaN is refused, and infinity unless it is allowed."""
@@ -38,6 +41,13 @@ def as_vector(value: Numbers, size: int, what: str, *, infinite: bool = False) -
     if array.shape != (size,):
         raise InputError(f"{what} has shape {array.shape}; expected a scalar or {size} entries")
     return array
+
+
+def as_limit(value: Numbers, size: int, what: str, side: int) -> Vector:
+    """Upper limits for a `side` of 1, and lower ones for -1. Where there is none, it is infinite."""
+    limit = as_vector(value, size, what, infinite=True)
+    limit[side * limit >= NO_LIMIT] = side * np.inf
+    return limit
 
 
 def as_positive(value: Numbers, size: int, what: str) -> Vector:

@@ -9,8 +9,20 @@ from iplux_core.errors import counted, listing
 from iplux_core.problem import Block, Problem
 from iplux_core.solution import Point, Residuals, Status
 
+SUSPICIONS: dict[Status | None, str] = {
+    Status.INFEASIBLE: "The problem may be infeasible, or feasible only far from here; neither is proved. ",
+    Status.UNBOUNDED: "The problem may be unbounded, or have its optimum far from here; neither is proved. ",
+}
 
-def explain(problem: Problem, status: Status, last: Residuals, tol: float, certificate: Point | None) -> str:
+
+def explain(
+    problem: Problem,
+    status: Status,
+    last: Residuals,
+    tol: float,
+    certificate: Point | None,
+    suspicion: Status | None = None,
+) -> str:
     if status is Status.OPTIMAL:
         return f"optimal: within a tolerance of {tol:g} after {counted(last.iteration, 'iteration')}."
     if certificate is None:
@@ -19,7 +31,7 @@ def explain(problem: Problem, status: Status, last: Residuals, tol: float, certi
             f"{status}: stopped after {counted(last.iteration, 'iteration')} "
             f"with infeasibility {last.infeasibility:.1e}, "
             f"stationarity {last.stationarity:.1e} and gap {last.gap:.1e}; the tolerance is {tol:g}. "
-            f"Raise the {limit} or the tolerance."
+            f"{SUSPICIONS.get(suspicion, '')}Raise the {limit} or the tolerance."
         )
     variables = _named(((v, block.title) for v, block in problem._columns.items()), certificate.x, "entry")
     if status is Status.UNBOUNDED:

@@ -40,6 +40,8 @@ class Iterate(NamedTuple):
 class Method(Protocol):
     default_max_iter: int
     state: Vector
+    suspicion: Status | None
+    """The verdict towards which the iterates drift, while there is no proof of it."""
 
     def labels(self) -> Labels: ...
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iplux_core.arrays import Index, Numbers, Vector, as_positive, as_vector
+from iplux_core.arrays import Index, Numbers, Vector, as_limit, as_positive, as_vector
 from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
 from iplux_core.graph import connected, simple_edges
@@ -182,7 +182,8 @@ class Problem:
     ) -> Constraint:
         """Require Σ terms[x](x) ≤ rhs; each term is a matrix, a function, or a list of one for each row.
 
-        The other arguments are those of `add_equality`; they choose between (2c) and (2a).
+        An `rhs` of `np.inf`, or of 1e20 or more, is no limit. The other arguments are those of
+        `add_equality`; they choose between (2c) and (2a).
         """
         return self._add_rows(name, True, terms, rhs, owner, unit)
 
@@ -223,7 +224,7 @@ class Problem:
             terms, holders, size = coupling_terms(blocks, _stated_size(rhs, owner), affine=not inequality)
             owners = self._owners(owner, terms.places()[0], holders, size)
             unit = np.full(size, np.nan) if unit is None else as_positive(unit, size, "the unit")
-            rows = Rows(inequality, owners, unit, terms, self._right_hand_side(rhs, owners))
+            rows = Rows(inequality, owners, unit, terms, self._right_hand_side(rhs, owners, inequality))
         constraint = Constraint(name, self._row_count, size)
         self._rows[constraint] = rows
         self._taken.add(("constraint", name))
@@ -246,14 +247,20 @@ class Problem:
             self._given.check(holder, owners[row], dense=bool((owners < 0).any()))
         return owners
 
-    def _right_hand_side(self, rhs: Any, owners: Index) -> RightHandSide:
+    def _right_hand_side(self, rhs: Any, owners: Index, inequality: bool) -> RightHandSide:
+        def checked(value: Numbers, what: str) -> Vector:
+            limit = (
+                as_limit(value, len(owners), what, 1) if inequality else as_vector(value, len(owners), what)
+            )
+            if (limit == -np.inf).any():
+                raise InputError(f"{what} is -inf, which nothing can meet. For no limit, write inf")
+            return limit
+
         if not isinstance(rhs, Mapping):
-            given = RightHandSide(as_vector(rhs, len(owners), "the right-hand side"), None)
+            given = RightHandSide(checked(rhs, "the right-hand side"), None)
         else:
             shares = {
-                self._number(name, create=False): as_vector(
-                    share, len(owners), f"the share of agent {name!r}"
-                )
+                self._number(name, create=False): checked(share, f"the share of agent {name!r}")
                 for name, share in rhs.items()
             }
             given = RightHandSide(sum(shares.values(), np.zeros(len(owners))), shares)

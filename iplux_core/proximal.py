@@ -57,8 +57,11 @@ class Groups(NamedTuple):
     rate: Vector
 
 
-def separable_costs(terms: Terms, size: int) -> tuple[Costs, float]:
-    """The constant, linear, square, hinge and bound entries of `terms`, as costs and a constant."""
+NO_GROUPS = Groups(np.zeros(1, np.intp), np.zeros(0), np.zeros(0), np.zeros(0, np.intp), *np.zeros((5, 0)))
+
+
+def separable_costs(terms: Terms, size: int) -> Costs:
+    """The linear, square, hinge and bound entries of `terms`, less what is constant."""
     linear, squares, below, above = (
         terms[kind] for kind in (Kind.LINEAR, Kind.SQUARE, Kind.BELOW, Kind.ABOVE)
     )
@@ -66,13 +69,12 @@ def separable_costs(terms: Terms, size: int) -> tuple[Costs, float]:
         squares.weight * squares.parameter,
         Entries.join([below._replace(weight=-below.weight), above]),
     )
-    costs = Costs(
+    return Costs(
         add_up(linear.column, linear.weight, size) - add_up(squares.column, pull, size),
         add_up(squares.column, squares.weight, size),
         *terms.bounds(size),
         _sorted_kinks(kinks, *counting_sort(kinks.column, size)),
     )
-    return costs, float(terms[Kind.CONSTANT].weight.sum() + pull @ squares.parameter / 2)
 
 
 def grouped(group: Index, level: Vector, column: Index, shape: Vector) -> Groups:
@@ -215,31 +217,43 @@ def _past_exponential(v: float, weight: float, rate: float) -> float:
     return v - w / rate if w < 1 else (math.log(w) - offset) / rate
 
 
-@lean_kernel
-def total_cost(costs: Costs, x: Vector) -> float:
-    linear, curvature, _, _, (start, at, left, right, _, _, flat_from, flat_to) = costs
-    total = 0.0
-    for j in range(len(x)):
-        total += (linear[j] + curvature[j] * x[j] / 2) * x[j]
-        if len(at) and not flat_from[j] <= x[j] <= flat_to[j]:
-            for k in range(start[j], start[j + 1]):
-                total += max(left[k] * (at[k] - x[j]), right[k] * (x[j] - at[k]))
-    return total
+@inlined
+def separable_cost(costs: Costs, j: int, x: float) -> float:
+    kinks, cost = costs.kinks, (costs.linear[j] + costs.curvature[j] * x / 2) * x
+    if len(kinks.at) and not kinks.flat_from[j] <= x <= kinks.flat_to[j]:
+        for k in range(kinks.start[j], kinks.start[j + 1]):
+            cost += max(kinks.left[k] * (kinks.at[k] - x), kinks.right[k] * (x - kinks.at[k]))
+    return cost
+
+
+@inlined
+def slopes(costs: Costs, j: int, x: float) -> tuple[float, float]:
+    """φ_j's slope just below x and just above it. Beyond a bound it is infinite."""
+    kinks, below, above = costs.kinks, 0.0, 0.0
+    for k in range(kinks.start[j], kinks.start[j + 1]):
+        below += kinks.right[k] if x > kinks.at[k] else -kinks.left[k]
+        above += kinks.right[k] if x >= kinks.at[k] else -kinks.left[k]
+    smooth = costs.linear[j] + costs.curvature[j] * x
+    return (
+        smooth + below if x > costs.lower[j] else -math.inf,
+        smooth + above if x < costs.upper[j] else math.inf,
+    )
+
+
+@inlined
+def distance_to_a_corner(costs: Costs, j: int, x: float) -> float:
+    distance = min(x - costs.lower[j], costs.upper[j] - x)
+    for k in range(costs.kinks.start[j], costs.kinks.start[j + 1]):
+        distance = min(distance, abs(x - costs.kinks.at[k]))
+    return distance
 
 
 @kernel
 def margins(costs: Costs, x: Vector, price: Vector) -> tuple[Vector, Vector]:
     """How far each x_j is from a kink or bound, and how far its price may change before it leaves one."""
-    linear, curvature, lower, upper, (start, at, left, right, _, _, _, _) = costs
     distance, hold = np.empty(len(x)), np.empty(len(x))
     for j in range(len(x)):
-        distance[j] = min(x[j] - lower[j], upper[j] - x[j])
-        down = up = linear[j] + curvature[j] * x[j] + price[j]
-        for k in range(start[j], start[j + 1]):
-            distance[j] = min(distance[j], abs(x[j] - at[k]))
-            down += right[k] if x[j] > at[k] else -left[k]
-            up += right[k] if x[j] >= at[k] else -left[k]
-        hold[j] = max(0.0, min(math.inf if x[j] <= lower[j] else -down, math.inf if x[j] >= upper[j] else up))
-        if distance[j] > 0:
-            hold[j] = 0.0
+        below, above = slopes(costs, j, x[j])
+        distance[j] = distance_to_a_corner(costs, j, x[j])
+        hold[j] = max(0.0, min(-below - price[j], above + price[j]))
     return distance, hold

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from iplux_core.arrays import Vector, add_up
+from iplux_core.arrays import Numbers, Vector, add_up, as_vector
 from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
 from iplux_core.layout import lay_out
+from iplux_core.parts import Parts
 from iplux_core.problem import Constraint, Problem, RightHandSide, Variable
+from iplux_core.sizes import ROUNDING
 from iplux_core.solution import Point
 from iplux_core.statement import check_sets, local_terms
 from iplux_core.terms import Kind, Terms
-from iplux_core.transport import Halo, Transport, anywhere, introduce, maximum, total
+from iplux_core.transport import Counting, Halo, Transport, anywhere, collective, introduce, total
 
 
 class Shard:
     """Columns are this shard's own variables. Rows and agents keep their numbers in the layout."""
 
     def __init__(self, problem: Problem, transport: Transport) -> None:
-        self.problem, self.transport = problem, transport
+        self.problem, self.transport = problem, Counting(transport)
         self.layout = layout = lay_out(problem, transport)
         number = {name: i for i, name in enumerate(layout.agents)} if problem.private else problem._agents
         self._agent_number = np.array([number[name] for name in problem._agents], np.intp)
@@ -49,8 +51,16 @@ class Shard:
         self.coupling = Terms.sum(parts)
         self.owns_slot = np.append(layout.rank, -1)[layout.slot_owner] == transport.rank
         self.own_slots = np.flatnonzero(self.owns_slot)
-        self._halo = self._link_ghosts()
-        self.unit = self._units()
+        self.halo = self._link_ghosts()
+        self.counts_row = self.owns_slot[: len(layout.owner)] | ((layout.owner < 0) & (transport.rank == 0))
+        """Each row is counted in one shard."""
+        self.unit = np.full(len(layout.owner), np.nan)
+        """NaN where none is stated."""
+        self.unit[self._row_number] = np.concatenate(
+            [self.rhs[:0], *(rows.unit for rows in problem._rows.values())]
+        )
+        self.units_unstated = anywhere(self.transport, np.isnan(self.unit[self.counts_row]).any())
+        self.near = np.zeros(self.size)
 
     @property
     def size(self) -> int:
@@ -60,6 +70,13 @@ class Shard:
     def objective(self) -> Terms:
         return Terms.sum([self.f, self.h])
 
+    @collective
+    def parts(self) -> Parts:
+        halo, layout = self.halo, self.layout
+        dense = layout.dense if self.transport.size > 1 else layout.dense[:0]
+        border = np.unique(np.concatenate([dense, *halo.ghosts.values(), *halo.homes.values()]))
+        return Parts(self.objective, self.coupling, self.size, border, self.counts_row, self.transport)
+
     def has(self, block: Variable | Constraint) -> bool:
         """Whether the block was part of the problem when this shard was set up."""
         return block in self._blocks or (
@@ -68,20 +85,23 @@ class Shard:
 
     def row_totals(self, parts: Vector) -> Vector:
         """Add up all shards' parts of each row that this shard takes part in."""
-        self._halo.collect(parts)
-        self._halo.share(parts)
+        self.halo.collect(parts)
+        self.halo.share(parts)
         if len(self.layout.dense):
             parts[self.layout.dense] = self.transport.reduce(parts[self.layout.dense])
         return parts
 
-    def violation(self, x: Vector) -> float:
-        """The largest violation of any row in any shard."""
-        residual = self.row_totals(self.coupling.value(x, len(self.layout.owner)) - self._own_rhs())
-        return maximum(self.transport, self.excess(residual))[0]
+    def residual(self, x: Vector) -> tuple[Vector, Vector]:
+        """Each row's left less its right side, and how much of that may be rounding."""
+        rows, rhs = len(self.layout.owner), self._own_rhs()
+        row, column, weight, _ = self.coupling[Kind.LINEAR]
+        value = self.coupling.value(x, rows)
+        terms = add_up(row, abs(weight * x[column]), rows) + abs(value)
+        return self.row_totals(value - rhs), ROUNDING * self.row_totals(terms)
 
-    def excess(self, residual: Vector) -> float:
-        """The largest violation, each row in its own unit, given left less right sides."""
-        return (np.where(self.layout.inequality, residual, abs(residual)) / self.unit).max(initial=0)
+    def excess(self, residual: Vector) -> Vector:
+        """How far each row is violated, given left less right sides."""
+        return np.where(self.layout.inequality, np.maximum(residual, 0), abs(residual))
 
     def cost(self, x: Vector) -> float:
         return total(self.transport, self.objective.value(x)[0])[0]
@@ -121,9 +141,13 @@ class Shard:
 
     def update_rhs(self, constraint: Constraint, rhs: Any) -> None:
         with naming(f"constraint {constraint.name!r}"):
-            self._set_rhs(
-                constraint, self.problem._right_hand_side(rhs, self.problem._rows[constraint].owner)
-            )
+            rows = self.problem._rows[constraint]
+            self._set_rhs(constraint, self.problem._right_hand_side(rhs, rows.owner, rows.inequality))
+
+    def update_near(self, variable: Variable, near: Numbers) -> None:
+        with naming(self._blocks[variable].title):
+            values, columns = as_vector(near, variable.size, "near"), self._column_number[variable.span]
+        self.near[columns[columns >= 0]] = values[columns >= 0]
 
     def _gather_costs(self) -> None:
         blocks = [(block, self._column_number[variable.span]) for variable, block in self._blocks.items()]
@@ -153,21 +177,6 @@ class Shard:
         ghosts = np.unique(row[~self.owns_slot[row] & (self.layout.owner[row] >= 0)])
         positions, homes = introduce(self.transport, ghosts, self.layout.rank[self.layout.owner[ghosts]])
         return Halo(self.transport, {rank: ghosts[at] for rank, at in positions.items()}, homes)
-
-    def _units(self) -> Vector:
-        """Each row's stated unit; else 1, brought within reach of a row of very small or large numbers."""
-        unit = np.full(len(self.layout.owner), np.nan)
-        unit[self._row_number] = np.concatenate(
-            [unit[:0], *(rows.unit for rows in self.problem._rows.values())]
-        )
-        if not anywhere(self.transport, np.isnan(unit).any()):
-            return unit
-        scale, squares = np.nan_to_num(self.scale, nan=1.0), self._own_rhs() ** 2
-        for row, column, weight, _ in self.coupling.entries.values():
-            squares += add_up(row, (weight * scale[column]) ** 2, len(unit))
-        squares[[joint.row for joint in self.coupling.joints]] += 1
-        size = np.sqrt(self.row_totals(squares))
-        return np.where(np.isnan(unit), np.where(size > 0, np.clip(1.0, 1e-4 * size, size), 1.0), unit)
 
 
 def _same_structure(old: Terms, new: Terms) -> bool:

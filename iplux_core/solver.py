@@ -59,6 +59,7 @@ class Solver:
         check_limits(tol, max_iter, time_limit)
         began, method, shard = time.perf_counter(), self._method, self._shard
         self._forget_divergence()
+        shard.transport.global_sums = 0
         method.start(new_costs=self._new_costs)
         self._new_costs = False
         history: list[Residuals] = []
@@ -93,13 +94,21 @@ class Solver:
         f: Function | None = None,
         h: Function | None = None,
         rhs: Any = None,
+        near: Numbers = None,
     ) -> None:
-        """Replace the `f` or `h` of some variables, or the `rhs` of a constraint, without a new set-up."""
+        """Replace the `f` or `h` of some variables, or the `rhs` of a constraint, without a new set-up.
+
+        `near` is a point near which the variables lie, for those that are far from 0 and have no cost
+        or bound that shows it. A cold start begins there, and their size is their distance from it.
+        """
         shard = self._shard
         if isinstance(block, Variable) and shard.has(block) and rhs is None:
-            shard.update_costs(block, f, h)
-            self._new_costs = True
-        elif isinstance(block, Constraint) and shard.has(block) and f is h is None:
+            if not (f is h is None):
+                shard.update_costs(block, f, h)
+                self._new_costs = True
+            if near is not None:
+                shard.update_near(block, near)
+        elif isinstance(block, Constraint) and shard.has(block) and f is h is near is None:
             shard.update_rhs(block, rhs)
         else:
             raise InputError("update takes this problem's variables with f or h, or its constraint with rhs")
@@ -153,26 +162,26 @@ class Solver:
 
     def _solution(self, status: Status, history: list[Residuals], tol: float, began: float) -> Solution:
         method, shard = self._method, self._shard
-        last = method.iterate()
+        traffic, last = method.traffic(), method.iterate()
         point, cost = shard.point(*last), shard.cost(last.x)
         if not math.isfinite(cost):  # a user's set, missed by less than the tolerance
             cost = history[-1].cost
         certificate = self._point(method.certificate()) if self._diverged else None
         return Solution(
-            point.x,
-            point.multipliers,
-            point.local_multipliers,
-            status,
-            explain(shard.problem, status, history[-1], tol, certificate),
-            {Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, cost),
-            history[-1].iteration,
-            len(shard.layout.agents),
-            history,
-            method.traffic(),
-            self._setup_seconds,
-            time.perf_counter() - began,
-            self._point(method.average()),
-            certificate,
+            x=point.x,
+            multipliers=point.multipliers,
+            local_multipliers=point.local_multipliers,
+            status=status,
+            message=explain(shard.problem, status, history[-1], tol, certificate, method.suspicion),
+            cost={Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, cost),
+            iterations=history[-1].iteration,
+            agents=len(shard.layout.agents),
+            history=history,
+            traffic=traffic,
+            setup_seconds=self._setup_seconds,
+            solve_seconds=time.perf_counter() - began,
+            average=self._point(method.average()),
+            certificate=certificate,
         )
 
 

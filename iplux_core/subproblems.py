@@ -7,12 +7,13 @@ problems are independent, and are solved side by side only for speed.
 
 import numpy as np
 
-from iplux_core.arrays import Index, Vector, distinct_pairs
+from iplux_core.arrays import NO_LIMIT, Index, Vector, distinct_pairs
 from iplux_core.compiled import kernel
 from iplux_core.descent import MOST_STEPS, descend
 from iplux_core.functions.joint import Ball
 from iplux_core.proximal import Costs, Groups, grouped, prox, separable_costs
 from iplux_core.shard import Shard
+from iplux_core.sizes import row_units
 from iplux_core.terms import BOUNDS, NO_ENTRIES, Entries, Joint, Kind, Terms
 
 LONGEST_STEP = 1e8
@@ -31,6 +32,9 @@ class Subproblems:
         self.leftover = np.zeros(shard.size)
         """The slope that the last `minimise` left: rounding, unless its problem was too ill-conditioned."""
         self._constants = self.terms.only([Kind.CONSTANT]).value(self.leftover, len(self.row))
+        size = np.nan_to_num(shard.scale, nan=1.0)
+        self.unit = row_units(shard, self.leftover, size, size)
+        """Of a row that has none stated."""
         self._part = np.searchsorted(shard.agents, shard.holder)
         self._step = np.full(len(shard.agents), LONGEST_STEP)
         self._balls, self._other_joints = _split_sets(shard.h.joints, shard.size)
@@ -40,7 +44,7 @@ class Subproblems:
 
     def nearest(self, x: Vector) -> Vector:
         """The point of dom h that is nearest to x."""
-        bounds = separable_costs(self.shard.h.only(BOUNDS), len(x))[0]
+        bounds = separable_costs(self.shard.h.only(BOUNDS), len(x))
         rough = [joint for joint in self._other_joints if not joint.function.smooth]
         # A user's function shows its domain only through a prox with a very short step.
         return _prox_of_sum(bounds, self._balls, rough, x, np.full(len(x), 1e-12 if rough else 1.0))
@@ -66,7 +70,7 @@ class Subproblems:
             penalised = penalised._replace(weight=penalised.weight * np.sqrt(penalty[penalised.row]))
         weighted = self.terms.weighted(weights)
         terms = Terms.sum([shard.objective if with_f else shard.h, weighted])
-        costs = separable_costs(terms, shard.size)[0]
+        costs = separable_costs(terms, shard.size)
         costs = costs._replace(linear=costs.linear + linear, curvature=costs.curvature + proximity)
         products, pairs = terms[Kind.PRODUCT], len(self.row)
         others = Terms(
@@ -96,7 +100,7 @@ class Subproblems:
         return x
 
     def _shares(self) -> Vector:
-        return self.shard.rhs[self.slot] * self.owned
+        return np.minimum(self.shard.rhs[self.slot], NO_LIMIT) * self.owned
 
 
 @kernel

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
 from iplux_core.mpi import world
+
+Value = TypeVar("Value")
 
 LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
 
@@ -41,6 +43,35 @@ class OneProcess:
 
     def announce(self, value: Any) -> list[Any]:
         return [value]
+
+
+class Counting:
+    """A transport that counts its global sums, so that what is reported is what was sent."""
+
+    def __init__(self, transport: Transport) -> None:
+        self.rank, self.size = transport.rank, transport.size
+        self.global_sums = 0
+        self._transport = transport
+
+    def exchanger(self, send: Mapping[int, Vector], receive: Mapping[int, Vector]) -> Callable[[], None]:
+        return self._transport.exchanger(send, receive)
+
+    def reduce(self, values: Vector, maxima: int = 0) -> Vector:
+        self.global_sums += 1
+        return self._transport.reduce(values, maxima)
+
+    def announce(self, value: Any) -> list[Any]:
+        return self._transport.announce(value)
+
+
+class collective(Generic[Value]):
+    """A cached property that talks to other shards. Python 3.11's own would lock out other threads."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
 def default_transport() -> Transport:
@@ -82,6 +113,7 @@ class Halo:
 
     def __init__(self, transport: Transport, ghosts: dict[int, Index], homes: dict[int, Index]) -> None:
         self.transport, self.ghosts, self.homes = transport, ghosts, homes
+        self.rounds = 0
         self._at_ghosts, self._at_homes = (
             [(places, np.empty(len(places))) for places in side.values()] for side in (ghosts, homes)
         )
@@ -95,6 +127,7 @@ class Halo:
         for places, buffer in self._at_ghosts:
             buffer[:] = values[places]
         self._to_homes()
+        self.rounds += 1
         for places, buffer in self._at_homes:
             (values if into is None else into)[places] += buffer
 
@@ -103,6 +136,7 @@ class Halo:
         for places, buffer in self._at_homes:
             buffer[:] = values[places]
         self._to_ghosts()
+        self.rounds += 1
         for places, buffer in self._at_ghosts:
             values[places] = buffer
 

@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from iplux_core.errors import InputError
 from iplux_core.method import Labels
 from iplux_core.problem import Constraint, Variable
 from iplux_core.shard import Shard
+from iplux_core.transport import collective
 
 
 class StateMap:
@@ -68,12 +68,12 @@ class StateMap:
             raise InputError("this state comes from another problem or method")
         return values if self.shard.problem.private else values[self._places]
 
-    @cached_property
+    @collective
     def code(self) -> int:
         """A checksum of what each number of the whole state stands for."""
         return zlib.crc32(self._all_keys.astype("<i8").tobytes())
 
-    @cached_property
+    @collective
     def _all_keys(self) -> Index:
         if self.shard.problem.private:
             return self.keys
@@ -81,7 +81,7 @@ class StateMap:
         own = (self.row >= 0) | (self.column >= 0) | (self.shard.transport.rank == 0)
         return np.sort(np.concatenate(self.shard.transport.announce(self.keys[own])))
 
-    @cached_property
+    @collective
     def _places(self) -> Index:
         return _find(self.keys, self._all_keys, _repeats(self.keys))
 

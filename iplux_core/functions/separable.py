@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iplux_core.arrays import Numbers, Vector, as_numbers, as_vector
+from iplux_core.arrays import Numbers, Vector, as_limit, as_numbers, as_vector
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.terms import Kind, Terms
@@ -31,8 +31,8 @@ class Box(Function):
     upper: Numbers = np.inf
 
     def terms(self, size: int) -> Terms:
-        lower = as_vector(self.lower, size, "the lower bound", infinite=True)
-        upper = as_vector(self.upper, size, "the upper bound", infinite=True)
+        lower = as_limit(self.lower, size, "the lower bound", -1)
+        upper = as_limit(self.upper, size, "the upper bound", 1)
         return Terms.sum(
             [
                 Terms.of(Kind.LOWER, (lower > -np.inf).astype(float), lower),
@@ -51,8 +51,8 @@ class Hinge(Function):
 
     def terms(self, size: int) -> Terms:
         weight = convex_weight(self.weight, size, "the weight")
-        lower = as_vector(self.lower, size, "the hinge's lower end", infinite=True)
-        upper = as_vector(self.upper, size, "the hinge's upper end", infinite=True)
+        lower = as_limit(self.lower, size, "the hinge's lower end", -1)
+        upper = as_limit(self.upper, size, "the hinge's upper end", 1)
         check_order(lower, upper)
         below, above = weight * np.isfinite(lower), weight * np.isfinite(upper)
         return Terms.sum([Terms.of(Kind.BELOW, below, lower), Terms.of(Kind.ABOVE, above, upper)])

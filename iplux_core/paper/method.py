@@ -22,6 +22,7 @@ class PaperMethod:
     """Its state is x, followed by each agent's memory."""
 
     default_max_iter = 20_000
+    suspicion: Status | None = None
 
     def __init__(self, shard: Shard, choose: Callable[[Subproblems], Parameters], *, exact: bool) -> None:
         self.shard, self.choose, self.exact, layout = shard, choose, exact, shard.layout
@@ -50,7 +51,7 @@ class PaperMethod:
         announce, end = self.shard.transport.announce, self.shard.size
         if any(announce(new_costs)):
             self.parameters = self.choose(self.local)
-        self.post.rounds = self.post.messages = self.post.numbers = self._iteration = self._sums = 0
+        self.post.rounds = self.post.messages = self.post.numbers = self._iteration = 0
         self.x, self._x_sum = self.local.nearest(self.state[:end]), np.zeros(end)
         self._penalty = (self.role == Role.DENSE_EQUALITY) / self.parameters.rho
         theta = self.local.theta(self.x)
@@ -110,8 +111,9 @@ class PaperMethod:
         return None
 
     def traffic(self) -> Traffic:
+        global_sums = self.shard.transport.global_sums
         messages, numbers = total(self.shard.transport, self.post.messages, self.post.numbers)
-        return Traffic(self.post.rounds, round(messages), round(numbers), self._sums)
+        return Traffic(self.post.rounds, round(messages), round(numbers), global_sums)
 
     def _check(self) -> Residuals:
         """x minimises L_i, so the terms in which that differs from the Lagrangian give a subgradient."""
@@ -122,7 +124,6 @@ class PaperMethod:
         for i, agent in self.agents.items():
             slope[self.columns[i]] += agent.v
             self._multipliers[self.pairs[i]], sums[self.pairs[i]] = agent.multipliers(), agent.sums
-        self._sums += 1 + bool(len(self.shard.layout.dense))
         return judge(self.local, self._iteration, self.x, self._multipliers, slope, sums * self.local.owned)
 
     def _deliver(self, topic: str, write: Callable[[Agent], Messages]) -> dict[int, Messages]:

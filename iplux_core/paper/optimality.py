@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iplux_core.arrays import Vector, add_up
+from iplux_core.arrays import NO_LIMIT, Vector, add_up
 from iplux_core.errors import InputError
 from iplux_core.method import Iterate
 from iplux_core.solution import Residuals
@@ -30,26 +30,30 @@ def judge(
         sums = shard.transport.reduce(np.append(by_row[dense] / len(layout.agents), residual[dense]))
         by_row[dense], residual[dense] = np.split(sums, 2)
     known = shard.owns_slot[:rows] | (layout.owner < 0)
-    counted = shard.owns_slot[:rows] | (known & (shard.transport.rank == 0))
-    agreed = np.where(known[local.row], by_row[local.row], multipliers)
-    estimated = (layout.owner[local.row] < 0) | (multipliers != agreed)
+    agreed, counted = np.where(known[local.row], by_row[local.row], multipliers), shard.counts_row
+    prices = local.terms.weighted(agreed).gradient(x)
+    # Each agent is judged by its own prices, and each row by its own multiplier.
+    slopes, prices = (np.sqrt(add_up(shard.holder, part**2, len(layout.agents))) for part in (slope, prices))
+    errors = np.append(slopes, abs(multipliers - agreed)) / np.append(prices, abs(agreed)).clip(LEAST_PRICE)
+    unit = np.where(
+        np.isnan(shard.unit),
+        np.maximum(local.unit, 1e-4 * abs(shard.rhs[:rows]).clip(0, NO_LIMIT)),
+        shard.unit,
+    )
     own = [
-        (slope**2).sum(),
-        (local.terms.weighted(agreed).gradient(x) ** 2).sum(),
-        ((multipliers - agreed) ** 2).sum(),
-        (agreed[estimated] ** 2).sum(),
+        slope @ slope + multipliers @ multipliers + prices @ prices,
         by_row[counted] @ residual[counted],
         x @ slope,
         shard.objective.value(x)[0],
-        shard.excess(residual * known),
+        errors.max(initial=0),
+        (shard.excess(residual) / unit)[known].max(initial=0),
     ]
-    slopes, prices, disagreement, estimates, primal_gap, dual_gap, cost, violation = shard.transport.reduce(
-        np.array(own), 1
+    squares, primal_gap, dual_gap, cost, stationarity, violation = shard.transport.reduce(
+        np.array(own), 2
     ).tolist()
-    if not slopes + prices + disagreement + estimates < 1e100:
+    if not squares < 1e100:
         raise InputError(
             f"the iterates diverged by iteration {iteration}. Choose shorter steps, or use method='tuned'"
         )
-    stationarity = max(slopes / max(prices, LEAST_PRICE**2), disagreement / max(estimates, LEAST_PRICE**2))
     gap = (abs(primal_gap) + abs(dual_gap)) / (1 + abs(cost))
-    return Residuals(iteration, cost, violation, stationarity**0.5, gap)
+    return Residuals(iteration, cost, violation, stationarity, gap)

@@ -74,6 +74,7 @@ class Diminishing(Rival):
 
 class RivalMethod:
     default_max_iter = 20_000
+    suspicion: Status | None = None
 
     def __init__(self, shard: Shard, rival: Rival) -> None:
         self.shard, self.rival = shard, rival
@@ -97,7 +98,7 @@ class RivalMethod:
         x, mean, tables, (k, mass) = np.split(self.state, [size, 2 * size, len(self.state) - 2])
         lam, spread = tables.reshape(2, *network.shape)
         self._now = State(network.local.nearest(x), mean, lam, spread, k, mass)
-        network.rounds = network.numbers = self._iteration = self._sums = 0
+        network.rounds = network.numbers = self._iteration = 0
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
         network, now = self.network, self._now
@@ -106,7 +107,6 @@ class RivalMethod:
                 now.k += 1
                 prices, normal = self.rival.advance(network, now)
             self._iteration += count
-            self._sums += 1 + bool(len(self.shard.layout.dense))
             self._prices = prices
             slope = network.local.leftover if normal is None else normal + network.slope(now.x, prices)
             residuals = judge(
@@ -131,7 +131,9 @@ class RivalMethod:
 
     def traffic(self) -> Traffic:
         network = self.network
-        return Traffic(network.rounds, network.rounds * network.links, network.numbers, self._sums)
+        return Traffic(
+            network.rounds, network.rounds * network.links, network.numbers, self.shard.transport.global_sums
+        )
 
     def _check_assumptions(self) -> None:
         for assumption in (*self.rival.assumes, connected_graph):

@@ -24,6 +24,11 @@ class Blocks:
             )
             for kind, alike in by_class.items()
         ]
+        self.first_columns = np.concatenate([np.zeros(0, np.intp), *(batch[2] for batch in self.batches)])
+        """Of each cost, in the order of `values`."""
+
+    def __bool__(self) -> bool:
+        return bool(self.limits or self.costs)
 
     def prox(self, v: Vector, tau: Vector, x: Vector, *, costless: bool) -> None:
         for block in self.limits:

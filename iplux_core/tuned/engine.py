@@ -1,12 +1,16 @@
 """A lifted shard's arrays, and the steps of the iteration over the transport."""
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 
-from iplux_core.arrays import Vector, distinct_pairs
+from iplux_core.arrays import Vector, add_up
 from iplux_core.method import Iterate
-from iplux_core.proximal import prox, separable_costs, total_cost
+from iplux_core.proximal import NO_GROUPS, prox, separable_costs
 from iplux_core.shard import Shard
-from iplux_core.terms import BOUNDS, Terms
+from iplux_core.sizes import home
+from iplux_core.terms import BOUNDS, Kind, Terms
 from iplux_core.transport import Halo, introduce
 from iplux_core.tuned import kernels
 from iplux_core.tuned.blocks import Blocks
@@ -16,9 +20,9 @@ from iplux_core.tuned.metric import Metric
 
 class Engine:
     def __init__(self, shard: Shard) -> None:
-        self.shard, self.transport = shard, shard.transport
+        self.shard, self.transport, self.parts = shard, shard.transport, shard.parts
         self.lifted = lifted = lift(shard)
-        self.blocks = Blocks(lifted.blocks)
+        self.blocks, self.groups = Blocks(lifted.blocks), lifted.groups
         self.own = slice(lifted.own_rows)
         ghosts = lifted.slot[lifted.own_rows :]
         sent, heard = introduce(self.transport, ghosts, shard.layout.rank[lifted.owner[lifted.own_rows :]])
@@ -28,29 +32,66 @@ class Engine:
             {rank: np.searchsorted(shard.own_slots, slots) for rank, slots in heard.items()},
         )
         self.metric = Metric(lifted.matrix, lifted.owner, lifted.own_rows, len(lifted.scale), self.halo)
-        self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((5, len(lifted.owner))))
+        self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
         self.b = np.zeros(len(lifted.owner))
-        self.omega, self.global_sums, self.factorisations = 1.0, 0, 0
-        self.load_costs()
+        self.omega, self.factorisations = np.ones(self.parts.count), 0
         self.set_step(lifted.scale**2)
+        self.load_costs()
 
     def load_costs(self, *, costless: bool = False) -> None:
         """Take the shard's present costs; or only their sets, to look for any feasible point."""
-        terms = Terms.sum([self.shard.objective, self.lifted.extra_costs])
-        self.costless = costless
-        self.costs, self.constant = separable_costs(
-            terms.only(BOUNDS) if costless else terms, len(self.state.x)
+        terms, part = Terms.sum([self.shard.objective, self.lifted.extra_costs]), self.lifted.part
+        terms = terms.only(BOUNDS) if costless else terms
+        self.costless, self.costs = costless, separable_costs(terms, len(part))
+        constants, squares = terms[Kind.CONSTANT], terms[Kind.SQUARE]
+        self.constant = add_up(part[constants.column], constants.weight, self.parts.count)
+        self.constant += add_up(
+            part[squares.column], squares.weight * squares.parameter**2 / 2, self.parts.count
         )
+        self.load_rhs()
+        self.home = self.cold_start()
 
     def load_rhs(self) -> None:
-        self.b[:] = -self.lifted.offset
-        self.b[: len(self.shard.own_slots)] += self.shard.rhs[self.shard.own_slots]
+        lifted, rhs = self.lifted, self.shard.rhs[self.shard.own_slots]
+        self.costs.upper[lifted.limit_columns], rhs[lifted.limited] = rhs[lifted.limited], 0
+        self.b[:] = -lifted.offset
+        self.b[: len(rhs)] += rhs
+
+    def cold_start(self) -> Vector:
+        """The user's variables at home, and those that rows define as these rows have them."""
+        lifted, x = self.lifted, np.zeros(len(self.lifted.scale))
+        x[: self.shard.size] = home(self.shard.objective, self.shard.near)
+        if len(lifted.anchors) or self.shard.layout.inequality.any():
+            residual = np.empty(len(self.b))
+            kernels.residual(self.model, x, residual)
+            self.halo.collect(residual)
+            x[lifted.anchors] = residual[len(self.shard.own_slots) : lifted.own_rows]
+            x[lifted.limit_columns] = residual[lifted.limited]
+        return x.clip(self.costs.lower, self.costs.upper)
+
+    def times(self, matrix: kernels.Matrix, x: Vector) -> Vector:
+        """A x, complete in the rows that this shard owns."""
+        product = np.empty(len(self.b))
+        kernels.multiply(matrix, x, product)
+        self.halo.collect(product)
+        return product
+
+    def within_cone(self, lower: Vector, upper: Vector, step: Vector) -> "Engine":
+        """An engine with the same matrix, for Ax = 0 within these bounds and without any cost."""
+        twin = copy.copy(self)
+        twin.state, twin.b = kernels.State(*map(np.zeros_like, self.state)), np.zeros(len(self.b))
+        twin.costs = separable_costs(Terms(), len(step))._replace(lower=lower.copy(), upper=upper.copy())
+        twin.groups, twin.blocks = NO_GROUPS, Blocks([])
+        twin.omega = np.ones(self.parts.count)
+        twin.set_step(step)
+        self.factorisations += 1
+        return twin
 
     def set_step(self, step: Vector) -> None:
         metric, lifted = self.metric, self.lifted
         self.step = step
         self.model = kernels.Model(
-            metric.A, metric.At, self.b, metric.factor(step), lifted.scale, lifted.unit
+            metric.A, metric.At, self.b, metric.factor(step), lifted.part, lifted.row_part
         )
         self.factorisations += 1
 
@@ -60,49 +101,56 @@ class Engine:
         state.x0[:] = state.x[:] = state.x1[:] = x
         state.y0[:] = state.y[:] = y
         state.dy[:] = 0
-        np.divide(self.step, self.omega, out=state.tau)
+        np.divide(self.step, self.omega[self.lifted.part], out=state.tau)
+        state.omega[:] = self.omega[self.lifted.row_part]
 
     @property
     def y1(self) -> Vector:
         return self.state.y + self.state.dy
 
-    def run(self, k: int, count: int, anchored: bool) -> kernels.Sums:
-        """`count` steps, the first being step k since the anchor, and their sums."""
-        model, costs, groups, state = self.model, self.costs, self.lifted.groups, self.state
-        if self.transport.size == 1 and not self.lifted.blocks:
-            sums = np.array(kernels.run_alone(model, costs, groups, state, self.omega, k, count, anchored))
+    def run(self, k: int, count: int, anchored: bool) -> None:
+        """`count` steps, the first being step k since the anchor, and then the rows' residuals."""
+        model, costs, groups, state, blocks = self.model, self.costs, self.groups, self.state, self.blocks
+        if self.transport.size == 1 and not blocks:
+            kernels.run_alone(model, costs, groups, state, k, count, anchored)
+            self.halo.rounds += 2 * count
         else:
             for step in range(k, k + count):
-                if self.lifted.blocks:
+                if blocks:
                     kernels.primal_step(model, costs, groups, state, step, anchored)
-                    self.blocks.prox(state.v, state.tau, state.x1, costless=self.costless)
+                    blocks.prox(state.v, state.tau, state.x1, costless=self.costless)
                     kernels.reflect(model, state)
                 else:
                     kernels.primal_half(model, costs, groups, state, step, anchored)
                 self.halo.collect(state.reflected_residual)
-                kernels.dual_step(model.S, state.reflected_residual, self.omega, state.dy)
+                kernels.dual_step(model.S, state)
                 self.halo.share(state.dy)
-            kernels.residual(model, state.x1, state.residual)
-            self.halo.collect(state.residual)
-            sums = np.array(kernels.measure(model, costs, state))
-            if self.blocks.costs and not self.costless:
-                # A prox lands in its own set, so an infinite value there is only rounding.
-                sums[0] += np.nan_to_num(self.blocks.values(state.x1), posinf=0).sum()
-        sums[0] += self.constant
-        self.global_sums += 1
-        return kernels.Sums(*self.transport.reduce(sums, 1).tolist())
+        kernels.residual(model, state.x1, state.residual)
+        self.halo.collect(state.residual)
 
-    def total(self, *parts: float | Vector) -> list[float]:
-        self.global_sums += 1
-        return self.transport.reduce(np.array(parts, dtype=float)).tolist()
+    def measure(self, marks: kernels.Marks) -> kernels.Sums:
+        table, x = np.zeros((len(kernels.Sums._fields), self.parts.count)), self.state.x1
+        sums = kernels.Sums(*table)
+        kernels.measure(self.model, self.costs, marks, self.state, sums)
+        sums.cost[:] += self.constant
+        if self.blocks.costs and not self.costless:
+            # A prox lands in its own set, so an infinite value there is only rounding.
+            values = np.nan_to_num(self.blocks.values(x), posinf=0)
+            sums.cost[:] += add_up(self.lifted.part[self.blocks.first_columns], values, self.parts.count)
+        self.parts.combine(table, 2)
+        return sums
 
-    def cost(self, x: Vector) -> float:
-        return total_cost(self.costs, x) + self.blocks.values(x).sum() + self.constant
+    def totals(self, by_column: Sequence[Vector], by_row: Sequence[Vector] = ()) -> Vector:
+        """Each part's sum of each of these terms, which belong to the columns or to this shard's rows."""
+        part, row_part = self.lifted.part, self.lifted.row_part[self.own]
+        return self.parts.sums(
+            *((part, terms) for terms in by_column), *((row_part, t[self.own]) for t in by_row)
+        )
 
     def project(self, v: Vector) -> Vector:
         """The nearest point, relative to the scales, within every agent's own sets."""
         nearest, groups, step = np.empty(len(v)), self.lifted.groups, self.lifted.scale**2
-        sets = separable_costs(Terms(), len(v))[0]._replace(lower=self.costs.lower, upper=self.costs.upper)
+        sets = separable_costs(Terms(), len(v))._replace(lower=self.costs.lower, upper=self.costs.upper)
         prox(sets, groups._replace(multiplier=np.zeros(len(groups.level))), v, step, nearest)
         self.blocks.prox(v, step, nearest, costless=True)
         return nearest
@@ -111,11 +159,3 @@ class Engine:
         by_slot = np.zeros(self.shard.layout.slots + 1)
         by_slot[self.lifted.slot] = y
         return Iterate(x, by_slot[:-1])
-
-    def links(self) -> tuple[int, int]:
-        """The messages and numbers that this shard's agents send to the owners of their rows."""
-        row, column, _, _ = self.lifted.matrix
-        holder = self.lifted.holder[column]
-        abroad = holder != self.lifted.owner[row]
-        holder, row, _ = distinct_pairs(holder[abroad], row[abroad])
-        return len(distinct_pairs(holder, self.lifted.owner[row])[0]), len(row)

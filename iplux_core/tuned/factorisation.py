@@ -8,7 +8,7 @@ from iplux_core.arrays import Index, Vector
 from iplux_core.compiled import counting_sort, kernel
 from iplux_core.tuned.kernels import Factor, Sweep
 
-REGULARISATION = 1e-11
+REGULARISATION = 1e-13
 """Relative to the diagonal. It lets an agent own rows that repeat or contradict each other."""
 
 

@@ -7,14 +7,15 @@ The state s = (x, y) then moves to s + RELAXATION (T(s) - s); or, k steps after 
 (k (2 T(s) - s) + s₀) / (k + 1).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from iplux_core.arrays import Vector
+from iplux_core.arrays import Index, Mask, Vector
 from iplux_core.compiled import inlined, lean_kernel
-from iplux_core.proximal import Costs, Groups, meet_limits, separable_prox, total_cost
+from iplux_core.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
 
 RELAXATION = 1.85
 
@@ -51,8 +52,8 @@ class Model(NamedTuple):
     b: Vector
     """On a ghost row, only this shard's constant, negated."""
     S: Factor
-    scale: Vector
-    unit: Vector
+    part: Index
+    row_part: Index
 
 
 class State(NamedTuple):
@@ -63,27 +64,41 @@ class State(NamedTuple):
     price: Vector
     """Aᵀy"""
     v: Vector
+    """Room for a passing value of each column."""
     y: Vector
     y0: Vector
     dy: Vector
     reflected_residual: Vector
     residual: Vector
+    omega: Vector
+
+
+class Marks(NamedTuple):
+    """What a check measures each column and row against. Errors within their noise do not count."""
+
+    price: Vector
+    price_noise: Vector
+    lever: Vector
+    """How far a column has moved from its home, which makes an error in its price one in the cost."""
+    tied: Mask
+    """Whether a column is part of a limit or a function of several."""
+    unit: Vector
+    row_noise: Vector
 
 
 class Sums(NamedTuple):
-    """What a stopping check adds up over all agents, but for the last, of which it takes the maximum."""
+    """What a check adds up for each part of the problem; of the last two, it takes the maximum."""
 
-    cost: float
-    squared_stationarity: float
-    squared_prices: float
-    primal_gap: float
-    dual_gap: float
-    squared_movement: float
-    infeasibility: float
+    cost: Vector
+    primal_gap: Vector
+    dual_gap: Vector
+    squared_movement: Vector
+    stationarity: Vector
+    infeasibility: Vector
 
 
 @inlined
-def _row_times(matrix: Matrix, i: int, x: Vector) -> float:
+def row_times(matrix: Matrix, i: int, x: Vector) -> float:
     total = 0.0
     for e in range(matrix.start[i], matrix.start[i + 1]):
         total += matrix.value[e] * x[matrix.column[e]]
@@ -93,25 +108,27 @@ def _row_times(matrix: Matrix, i: int, x: Vector) -> float:
 @lean_kernel
 def multiply(matrix: Matrix, x: Vector, out: Vector) -> None:
     for i in range(len(out)):
-        out[i] = _row_times(matrix, i, x)
+        out[i] = row_times(matrix, i, x)
 
 
 @lean_kernel
 def residual(model: Model, x: Vector, out: Vector) -> None:
     for i in range(len(out)):
-        out[i] = _row_times(model.A, i, x) - model.b[i]
+        out[i] = row_times(model.A, i, x) - model.b[i]
 
 
 @lean_kernel
 def primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
     """Move the state by the last step, then take x⁺. One loop over x keeps large problems in the cache."""
-    x, x0, x1, tau, price, v, y, y0, dy, _, _ = state
-    weight, x_base, y_base = (k / (k + 1), x0, y0) if anchored else (RELAXATION / 2, x, y)
+    x, x1, y, tau, v = state.x, state.x1, state.y, state.tau, state.v
+    weight = k / (k + 1) if anchored else RELAXATION / 2
+    x_base, y_base = (state.x0, state.y0) if anchored else (x, y)
     for i in range(len(y)):
-        y[i] = y_base[i] + weight * (y[i] + 2 * dy[i] - y_base[i])
+        y[i] = y_base[i] + weight * (y[i] + 2 * state.dy[i] - y_base[i])
     for j in range(len(x)):
-        here, pull = x_base[j] + weight * (2 * x1[j] - x[j] - x_base[j]), _row_times(model.At, j, y)
-        x[j], price[j], v[j] = here, pull, here - tau[j] * pull
+        here = x[j] = x_base[j] + weight * (2 * x1[j] - x[j] - x_base[j])
+        price = state.price[j] = row_times(model.At, j, y)
+        v[j] = here - tau[j] * price
         x1[j] = separable_prox(costs, j, v[j], tau[j])
     meet_limits(costs, groups, v, tau, x1)
 
@@ -131,9 +148,10 @@ def primal_half(model: Model, costs: Costs, groups: Groups, state: State, k: int
 
 
 @lean_kernel
-def dual_step(S: Factor, reflected_residual: Vector, omega: float, dy: Vector) -> None:
+def dual_step(S: Factor, state: State) -> None:
+    dy = state.dy
     for i in range(len(S.inverse_pivot)):
-        dy[i] = omega * reflected_residual[i]
+        dy[i] = state.omega[i] * state.reflected_residual[i]
     _sweep(S.forward, dy)
     for i in range(len(S.inverse_pivot)):
         dy[i] *= S.inverse_pivot[i]
@@ -147,33 +165,42 @@ def _sweep(sweep: Sweep, y: Vector) -> None:
         y[target[e]] -= value[e] * y[source[e]]
 
 
+@inlined
+def beyond(value: float, noise: float) -> float:
+    return value - min(max(value, -noise), noise)
+
+
 @lean_kernel
-def measure(model: Model, costs: Costs, state: State) -> tuple[float, ...]:
-    """This shard's part of the `Sums`."""
-    x, _, x1, tau, price, price_change, y, _, dy, reflected_residual, residual = state
-    multiply(model.At, dy, price_change)
-    stationarity = prices = primal_gap = dual_gap = movement = infeasibility = 0.0
-    for j in range(len(x)):
-        dx = x1[j] - x[j]
-        error = price_change[j] - dx / tau[j]
-        stationarity += (error * model.scale[j]) ** 2
-        prices += ((price[j] + price_change[j]) * model.scale[j]) ** 2
-        dual_gap += x1[j] * error
-        movement -= dx * (error + price_change[j])
-    for i in range(len(model.unit)):
-        infeasibility = max(infeasibility, abs(residual[i]) / model.unit[i])
-        primal_gap += (y[i] + dy[i]) * residual[i]
-        movement += dy[i] * reflected_residual[i]
-    return total_cost(costs, x1), stationarity, prices, primal_gap, dual_gap, movement, infeasibility
+def measure(model: Model, costs: Costs, marks: Marks, state: State, sums: Sums) -> None:
+    """Add this shard's terms to the sums."""
+    for j in range(len(state.x)):
+        x, part, tau = state.x1[j], model.part[j], state.tau[j]
+        dx, price_change = x - state.x[j], row_times(model.At, j, state.dy)
+        if marks.tied[j]:
+            # The prox gives a subgradient, unless the step was too short to show in floating point.
+            error = price_change - dx / tau
+            error += math.copysign(1e-16 * x / tau, error)
+        else:
+            below, above = slopes(costs, j, x)
+            price = state.price[j] + price_change
+            error = max(below + price, 0.0) + min(above + price, 0.0)
+        error = beyond(error, marks.price_noise[j])
+        sums.cost[part] += separable_cost(costs, j, x)
+        sums.dual_gap[part] += marks.lever[j] * error
+        sums.squared_movement[part] += dx * (dx / tau - 2 * price_change)
+        sums.stationarity[part] = max(sums.stationarity[part], abs(error) / marks.price[j])
+    for i in range(len(marks.unit)):
+        part, error = model.row_part[i], beyond(state.residual[i], marks.row_noise[i])
+        sums.primal_gap[part] += (state.y[i] + state.dy[i]) * error
+        sums.squared_movement[part] += state.dy[i] * state.reflected_residual[i]
+        sums.infeasibility[part] = max(sums.infeasibility[part], abs(error) / marks.unit[i])
 
 
 @lean_kernel
 def run_alone(
-    model: Model, costs: Costs, groups: Groups, state: State, omega: float, k: int, count: int, anchored: bool
-) -> tuple[float, ...]:
-    """`count` steps and their sums, for a shard that needs neither other shards nor Python in between."""
+    model: Model, costs: Costs, groups: Groups, state: State, k: int, count: int, anchored: bool
+) -> None:
+    """`count` steps, for a shard that needs neither other shards nor Python in between."""
     for step in range(k, k + count):
         primal_half(model, costs, groups, state, step, anchored)
-        dual_step(model.S, state.reflected_residual, omega, state.dy)
-    residual(model, state.x1, state.residual)
-    return measure(model, costs, state)
+        dual_step(model.S, state)

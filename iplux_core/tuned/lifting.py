@@ -2,7 +2,7 @@
 
     minimise Σ φ_j(x_j) + Σ blocks   subject to   Ax = b   and   limits on groups of one agent's x_j
 
-- An inequality becomes an equality with a slack.
+- An inequality becomes an equality with a new variable, whose upper bound is the limit.
 - A dense row becomes one row for each agent, joined by a free flow on each edge. Its multipliers
   are the paper's u_i, and the flows' sums its z_i.
 - An agent's nonlinear term g(x) becomes a new variable t with g(x) ≤ t, as in the paper's (3).
@@ -14,6 +14,7 @@ All new variables and rows stay with the agent whose term they come from.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ from iplux_core.functions.quadratic import square_root
 from iplux_core.method import Labels
 from iplux_core.proximal import Groups, grouped
 from iplux_core.shard import Shard
+from iplux_core.sizes import EMPTY_ROW, column_scales
 from iplux_core.terms import NO_ENTRIES, Entries, Joint, Kind, Terms
-from iplux_core.tuned.scaling import column_scales, row_sizes
 
 OBJECTIVE = -1
 
@@ -54,6 +55,7 @@ class Lifted:
     """The first columns are the shard's own. The rows are its own slots, new rows, then ghost slots."""
 
     holder: Index
+    part: Index
     scale: Vector
     column_labels: Labels
     extra_costs: Terms
@@ -67,9 +69,40 @@ class Lifted:
     slot: Index
     """-1 for a new row."""
     owner: Index
-    unit: Vector
+    limited: Index
+    """The rows of the inequalities."""
+    limit_columns: Index
+    """The columns that carry their limits."""
+    row_part: Index
+    anchors: Index
+    """For each new row, the new column that it defines."""
     row_labels: Labels
     own_rows: int
+
+    @cached_property
+    def epigraphs(self) -> Index:
+        return np.flatnonzero(self.column_labels.tag % len(Role) == Role.EPIGRAPH)
+
+    @property
+    def cost_roots(self) -> Mask:
+        return (self.column_labels.tag == Role.ROOT) & (self.column_labels.row == OBJECTIVE)
+
+    @cached_property
+    def tied(self) -> Mask:
+        """The columns whose prox is taken together with others."""
+        tied = np.zeros(len(self.scale), bool)
+        tied[self.groups.column] = tied[self.epigraphs] = True
+        for block in self.blocks:
+            tied[block.columns] = True
+        return tied
+
+    @cached_property
+    def curved(self) -> Mask:
+        """The columns that may lie in a set other than their bounds."""
+        curved = self.tied.copy()
+        for block in self.blocks:
+            curved[block.columns] = block.epigraph >= 0 or not block.function.smooth
+        return curved
 
 
 def lift(shard: Shard) -> Lifted:
@@ -82,7 +115,7 @@ class _Lifter:
     def __init__(self, shard: Shard) -> None:
         self.shard, self.layout = shard, shard.layout
         self.holder, self.scale = shard.holder, column_scales(shard)
-        self.origin = np.arange(shard.size)
+        self.origin, self.part = np.arange(shard.size), shard.parts.of_column
         self.column_labels = [Labels.of(shard.size, Role.VARIABLE, column=self.origin)]
         self.source = np.arange(shard.size)
         self.costs: list[Terms] = []
@@ -111,8 +144,9 @@ class _Lifter:
         self._blocks(
             [joint for joint in cost.joints + coupling.joints if not isinstance(joint.function, Ball)]
         )
+        self.limited = self.limit_columns = np.zeros(0, np.intp)
         if self.layout.inequality.any() or len(self.layout.dense):
-            size = row_sizes(shard, Entries.join(self.entries), self.scale)
+            size = self._row_sizes()
             self._slacks(size)
             self._flows(size)
 
@@ -131,6 +165,8 @@ class _Lifter:
         self.column_labels.append(labels)
         self.holder, self.scale = np.append(self.holder, holder), np.append(self.scale, scale)
         self.origin = np.append(self.origin, labels.column)
+        of_row, of_column = (np.append(of, -1) for of in (self.shard.parts.of_row, self.part))
+        self.part = np.append(self.part, np.maximum(of_row[labels.row], of_column[labels.column]))
         return np.arange(len(self.holder) - len(holder), len(self.holder))
 
     def _defined(self, role: Role, like: Index, scale: Vector, slot: Index | int) -> tuple[Index, Index]:
@@ -210,14 +246,20 @@ class _Lifter:
         both = Entries.join([squares, exponentials])
         if not len(both.row):
             return
-        slot, holder, group = distinct_pairs(both.row, self.holder[both.column])
+        # The objective's terms get a t in each part, since one for all would tie the parts together.
+        agents = len(self.layout.agents)
+        slot, cell, group = distinct_pairs(
+            both.row, self.part[both.column] * agents + self.holder[both.column]
+        )
+        holder, like = cell % agents, np.full(len(cell), -1)
+        np.maximum.at(like, group, np.where(both.row == OBJECTIVE, both.column, -1))
         reach = self.scale[both.column]
         rate = np.minimum(abs(exponentials.parameter) * reach[len(squares.row) :], 5)
         change = np.append(
             squares.weight * reach[: len(squares.row)] ** 2, exponentials.weight * rate * np.exp(rate)
         )
         t = self._columns(
-            Role.EPIGRAPH, holder, np.sqrt(add_up(group, change**2, len(slot))), slot, -1, holder
+            Role.EPIGRAPH, holder, np.sqrt(add_up(group, change**2, len(slot))), slot, like, holder
         )
         self._count(slot, t)
         first, second = np.split(group, [len(squares.row)])
@@ -259,12 +301,21 @@ class _Lifter:
         )
         self.source[columns[reported]] = copies[reported]
 
+    def _row_sizes(self) -> Vector:
+        """The typical size of each row's terms; for a dense row, of one agent's terms."""
+        layout, matrix = self.layout, Entries.join(self.entries)
+        slot, column, value, _ = matrix.take(matrix.row < layout.slots)
+        squares = add_up(layout.slot_row[slot], (value * self.scale[column]) ** 2, len(layout.owner))
+        self.shard.row_totals(squares)[layout.dense] /= len(layout.agents)
+        return np.sqrt(np.where(squares > 0, squares, EMPTY_ROW**2))
+
     def _slacks(self, size: Vector) -> None:
-        slot = self.shard.own_slots[self.layout.inequality[self.layout.slot_row[self.shard.own_slots]]]
-        owner = self.layout.slot_owner[slot]
-        slack = self._columns(Role.SLACK, owner, size[self.layout.slot_row[slot]], slot, -1, owner)
-        self._put(slot, slack, 1.0)
-        self._keep_nonnegative(slack)
+        """Not a slack from the limit, in which a far limit would drown the row's terms."""
+        self.limited = np.flatnonzero(self.layout.inequality[self.layout.slot_row[self.shard.own_slots]])
+        slot = self.shard.own_slots[self.limited]
+        owner, scale = self.layout.slot_owner[slot], size[self.layout.slot_row[slot]]
+        self.limit_columns = self._columns(Role.SLACK, owner, scale, slot, -1, owner)
+        self._put(slot, self.limit_columns, -1.0)
 
     def _flows(self, size: Vector) -> None:
         layout = self.layout
@@ -299,21 +350,26 @@ class _Lifter:
             columns.tag[self.anchors] + len(Role), columns.row[self.anchors], columns.column[self.anchors]
         )
         group, member, shape = map(np.concatenate, zip(*self.members, strict=True))
+        row_part = np.append(shard.parts.of_row[layout.slot_row], self.part[self.anchors])
         return Lifted(
-            self.holder,
-            self.scale,
-            columns,
-            Terms.sum(self.costs),
-            grouped(group, self.levels, member, shape),
-            self.blocks,
-            self.source,
-            matrix._replace(row=place[matrix.row]),
-            add_up(place[offsets.row], offsets.weight, len(order)),
-            np.where(order < layout.slots, order, -1),
-            np.append(layout.slot_owner, self.holder[self.anchors])[order],
-            np.append(shard.unit[layout.slot_row[own]], self.scale[self.anchors]),
-            Labels.join([own_labels, new_labels]),
-            len(own) + len(new),
+            holder=self.holder,
+            part=self.part,
+            scale=self.scale,
+            column_labels=columns,
+            extra_costs=Terms.sum(self.costs),
+            groups=grouped(group, self.levels, member, shape),
+            blocks=self.blocks,
+            source=self.source,
+            matrix=matrix._replace(row=place[matrix.row]),
+            offset=add_up(place[offsets.row], offsets.weight, len(order)),
+            slot=np.where(order < layout.slots, order, -1),
+            owner=np.append(layout.slot_owner, self.holder[self.anchors])[order],
+            limited=self.limited,
+            limit_columns=self.limit_columns,
+            row_part=row_part[order],
+            anchors=self.anchors,
+            row_labels=Labels.join([own_labels, new_labels]),
+            own_rows=len(own) + len(new),
         )
 
 

@@ -2,24 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from iplux_core.arrays import Vector
+from iplux_core.arrays import Index, Vector, distinct_pairs
 from iplux_core.method import Iterate, Labels
 from iplux_core.shard import Shard
 from iplux_core.solution import Residuals, Status, Traffic
-from iplux_core.transport import anywhere, total
+from iplux_core.transport import anywhere, maximum, total
 from iplux_core.tuned import certificates
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.pace import Pace
-from iplux_core.tuned.scaling import typical
+from iplux_core.tuned.yardstick import Yardstick
 
-FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 500
-REFIT_SHARE = 0.25
+FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
+REFIT_SHARE = 0.17
 """The steps are refitted, at a restart, when this share of all iterations has passed since the last time."""
+LEAST_SEARCH = 400
+"""A search for a proof may take this many iterations, or as many as the solve has taken."""
+OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
+"""The tags of what the state holds beside the iterate."""
 
 
 @dataclass(frozen=True)
@@ -40,49 +43,64 @@ class TunedMethod:
 
     def __init__(self, shard: Shard, rolling: bool) -> None:
         self.shard, self.engine, self.rolling = shard, Engine(shard), rolling
-        self.adaptation = Adaptation(self.engine)
+        self.adaptation, self.yardstick = Adaptation(self.engine), Yardstick(self.engine)
         self._restated = anywhere(shard.transport, len(self.engine.step) > shard.size)
-        self._weigh_costs()
+        self.adaptation.first_omega = self.yardstick.typical_costs()
+        lifted, (row, column) = self.engine.lifted, shard.coupling.places()
+        links = (
+            *_links(lifted.matrix.row, lifted.holder[lifted.matrix.column], lifted.owner),
+            *_links(row, shard.holder[column], shard.layout.owner),
+        )
+        self._links = np.array(total(shard.transport, *links), int).reshape(2, 2)
         self.reset()
 
     def reset(self) -> None:
         engine = self.engine
         self.adaptation.forget()
-        engine.omega = math.nan
-        engine.anchor(np.zeros(len(engine.step)), np.zeros(len(engine.b)))
+        engine.omega, self._cold = np.zeros(engine.parts.count), True
+        engine.state.x1[:] = engine.state.y[:] = engine.state.dy[:] = self.yardstick.level[:] = 0
 
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
         if anywhere(self.shard.transport, new_costs or engine.costless):
             engine.load_costs()
-            self._weigh_costs()
+            self.adaptation.first_omega = self.yardstick.typical_costs()
         engine.load_rhs()
         if self.rolling:
             self.adaptation.forget()
-        engine.lifted.groups.multiplier[:] = 0
-        # Where the prices are right from the start, each warm solve would lower ω further.
-        carried = 1.0 if math.isnan(engine.omega) else engine.omega / self._first_omega
-        engine.omega = self._first_omega * min(max(carried, 1e-2), 1e4)
-        engine.global_sums = engine.factorisations = self._checks = 0
+        engine.groups.multiplier[:] = 0
+        self.adaptation.resume()
+        self.yardstick.begin(remember=self.rolling)
+        engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
+        self._refresh_at = self._searched = self._search_at = 0
         self._pace = Pace()
         self._proof: Iterate | None = None
-        self._begin(engine.state.x1, engine.y1)
+        self._search: certificates.Search | None = None
+        self.suspicion: Status | None = None
+        self._begin(engine.cold_start() if self._cold else engine.state.x1, engine.y1)
+        self._cold = False
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
         pace = self._pace
+        if self._search is not None:
+            return self._look(self._search, count)
         if pace.restart_due:
-            self._restart()
+            self._restart(tol)
         if pace.k == 0:
-            residuals = self._run(1, tol)
+            self._last = self._run(1, tol)
             # A warm start may be the answer already.
-            count = 0 if pace.iteration == 1 and residuals.within(tol) else count - 1
+            count = 0 if pace.iteration == 1 and self._last.within(tol) else count - 1
         if count:
-            residuals = self._run(count, tol)
-        if self.engine.costless and residuals.infeasibility <= tol:
-            return residuals, Status.UNBOUNDED
-        if residuals.within(tol):
-            return residuals, Status.OPTIMAL
-        return residuals, self._diagnose(tol, residuals.infeasibility > tol) if pace.stalled else None
+            self._last = self._run(count, tol)
+        if self._done(self._last, tol):
+            return self._last, Status.UNBOUNDED if self.engine.costless else Status.OPTIMAL
+        if pace.stalled and pace.iteration >= self._search_at:
+            self._search = certificates.suspect(
+                self.engine, self.yardstick, self._sums.infeasibility > tol, tol
+            )
+            self._search_until = self._searched + max(LEAST_SEARCH, pace.iteration)
+            self.suspicion = self._search.status if self._search else None
+        return self._last, None
 
     def iterate(self) -> Iterate:
         return self.engine.as_iterate(self.engine.state.x1[self.engine.lifted.source], self.engine.y1)
@@ -94,55 +112,47 @@ class TunedMethod:
         return self._proof
 
     def traffic(self) -> Traffic:
-        """Each step sends terms to the owners and multipliers back; a check sends terms once more."""
-        messages, numbers = self._links
-        rounds = 2 * self._pace.iteration + self._checks if messages else 0
+        """A round takes terms to the owners of their rows, or multipliers back."""
+        rounds = np.array([self.engine.halo.rounds, self.shard.halo.rounds]) * (self._links[:, 0] > 0)
+        messages, numbers = (rounds @ self._links).tolist()
         return Traffic(
-            rounds, rounds * messages, rounds * numbers, self.engine.global_sums, self.engine.factorisations
+            int(rounds.sum()), messages, numbers, self.shard.transport.global_sums, self.engine.factorisations
         )
 
     def labels(self) -> Labels:
-        columns, rows = self.engine.lifted.column_labels, self.engine.lifted.row_labels
-        steps = [columns._replace(tag=-2 * columns.tag - part) for part in (2, 3) if not self.rolling]
-        return Labels.join([columns, rows, *steps, Labels.of(1, -1)])
+        columns, rows, leaders = (
+            self.engine.lifted.column_labels,
+            self.engine.lifted.row_labels,
+            self.yardstick.leaders,
+        )
+        steps = [columns._replace(tag=tag - 2 * columns.tag) for tag in (STEP, BASE) if not self.rolling]
+        by_cell = [Labels.of(len(leaders), tag, column=leaders) for tag in (OMEGA, LEVEL)]
+        return Labels.join([columns, rows, *steps, *by_cell])
 
     @property
     def state(self) -> Vector:
-        engine = self.engine
+        engine, yardstick = self.engine, self.yardstick
         steps = [] if self.rolling else [engine.step, self.adaptation.base]
-        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, [engine.omega]])
+        by_cell = engine.omega[yardstick.cell_part[yardstick.cells]], yardstick.level[yardstick.cells]
+        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, *by_cell])
 
     @state.setter
     def state(self, values: Vector) -> None:
-        engine, size = self.engine, len(self.engine.step)
-        y = np.zeros(len(engine.b))
-        x, y[engine.own], steps = np.split(values[:-1], [size, size + engine.lifted.own_rows])
+        engine, yardstick, size = self.engine, self.yardstick, len(self.engine.step)
+        y, cells = np.zeros(len(engine.b)), yardstick.cells
+        ends = [size, size + engine.lifted.own_rows, len(values) - 2 * len(cells), len(values) - len(cells)]
+        x, y[engine.own], steps, omega, yardstick.level[cells] = np.split(values, ends)
         engine.halo.share(y)
         if not self.rolling:
             step, self.adaptation.base = steps[:size], steps[size:]
             if anywhere(self.shard.transport, not np.array_equal(step, engine.step)):
                 engine.set_step(step)
-        engine.omega = float(values[-1])
-        engine.anchor(x, y)
+        (engine.omega,) = engine.parts.gather(yardstick.cell_part[cells], omega[None], 1).clip(0)
+        self._cold = not anywhere(self.shard.transport, omega.any())
+        engine.state.x1[:], engine.state.y[:], engine.state.dy[:] = x, y, 0
 
-    @cached_property
-    def _links(self) -> list[int]:
-        return [round(count) for count in total(self.shard.transport, *self.engine.links())]
-
-    def _weigh_costs(self) -> None:
-        """What moving a variable by its scale typically costs is the first ω, and the checks' floor."""
-        costs, scale = self.engine.costs, self.engine.lifted.scale
-        smooth = (abs(costs.linear) + costs.curvature * scale) * scale
-        kinked = (costs.kinks.left + costs.kinks.right) * np.repeat(scale, np.diff(costs.kinks.start))
-        bends = [(block, block.function.lipschitz()) for block in self.engine.blocks.costs]
-        joint = [
-            b.weight * scale[b.columns] * (bend * scale[b.columns] if bend < np.inf else 1)
-            for b, bend in bends
-        ]
-        smooth, transport = np.concatenate([smooth, *joint]), self.shard.transport
-        # Kinks are often penalties far above the costs that matter, so they count only if nothing else does.
-        self._first_omega = typical(transport, smooth) or typical(transport, kinked) or 1.0
-        self._cost_unit = min(1.0, self._first_omega)
+    def _done(self, residuals: Residuals, tol: float) -> bool:
+        return residuals.infeasibility <= tol if self.engine.costless else residuals.within(tol)
 
     def _begin(self, x: Vector, y: Vector) -> None:
         self.engine.anchor(x, y)
@@ -151,58 +161,74 @@ class TunedMethod:
         self.adaptation.mark()
 
     def _run(self, count: int, tol: float) -> Residuals:
-        engine, pace = self.engine, self._pace
-        sums = engine.run(pace.k, count, pace.anchored)
-        pace.note(count, math.sqrt(max(sums.squared_movement, 0)))
-        self._checks += 1
-        residuals = Residuals(
-            pace.iteration,
-            sums.cost,
-            sums.infeasibility,
-            math.sqrt(sums.squared_stationarity)
-            / max(math.sqrt(sums.squared_prices), 0.01 * self._cost_unit),
-            (abs(sums.primal_gap) + abs(sums.dual_gap)) / (self._cost_unit + abs(sums.cost)),
-        )
-        if not (self._restated and residuals.within(tol)):
+        engine, pace, shard = self.engine, self._pace, self.shard
+        engine.run(pace.k, count, pace.anchored)
+        iteration = pace.iteration + count
+        if fresh := iteration >= self._refresh_at:
+            self._refresh(iteration, tol)
+        residuals, movement = self._judge(iteration)
+        pace.note(count, movement)
+        if self._done(residuals, tol) and not fresh:
+            self._refresh(iteration, tol)
+            residuals, _ = self._judge(iteration)
+        if not (self._restated and self._done(residuals, tol)):
             return residuals
         # Lifting splits some rows into several, so before stopping they are judged as the user stated them.
-        engine.global_sums += 1 + bool(len(self.shard.layout.dense))
-        violation = self.shard.violation(engine.state.x1[engine.lifted.source])
+        residual, rounding = shard.residual(engine.state.x1[engine.lifted.source])
+        excess = (shard.excess(residual) - rounding) / self.yardstick.row_unit
+        (violation,) = maximum(shard.transport, excess[shard.counts_row].max(initial=0))
         return residuals._replace(infeasibility=max(residuals.infeasibility, violation))
 
-    def _restart(self) -> None:
-        """Move ω halfway, in logarithm, to the ratio of dual to primal travel."""
-        engine, state, iteration = self.engine, self.engine.state, self._pace.iteration
-        x, y = state.x1, engine.y1
-        primal, dual = engine.total(
-            ((x - state.x0) ** 2 / engine.step).sum(), engine.metric.pull(y - state.y0) @ engine.step
-        )
-        if primal + dual / engine.omega**2 > 1e-24:
-            ratio = math.sqrt(dual / max(primal, 1e-300)) / engine.omega
-            omega = engine.omega * math.sqrt(min(max(ratio, 0.05), 20))
-            engine.omega = min(max(omega, 1e-10 * self._first_omega), 1e10 * self._first_omega)
+    def _refresh(self, iteration: int, tol: float) -> None:
+        self.yardstick.refresh(tol)
+        self._refresh_at = 2 * iteration + 5
+
+    def _judge(self, iteration: int) -> tuple[Residuals, float]:
+        engine = self.engine
+        self._sums = sums = engine.measure(self.yardstick.marks)
+        gap = (abs(sums.primal_gap) + abs(sums.dual_gap)) / (self.yardstick.cost_unit + abs(sums.cost))
+        table = [sums.cost, sums.squared_movement / engine.omega, sums.infeasibility, sums.stationarity, gap]
+        cost, movement, *errors = engine.parts.overall(np.array(table), 3)
+        return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
+
+    def _restart(self, tol: float) -> None:
+        engine, iteration = self.engine, self._pace.iteration
+        x, y = engine.state.x1, engine.y1
+        self.adaptation.balance(self._sums, tol, iteration)
         first = FIRST_ROLLING_REFIT if self.rolling else FIRST_REFIT
         if iteration >= first and iteration - self._refitted_at >= REFIT_SHARE * iteration:
-            engine.set_step(self.adaptation.step(iteration))
+            self.adaptation.refit(iteration)
             self._begin(x, y)
         else:
             engine.anchor(x, y)
             self._pace.restart()
 
-    def _diagnose(self, tol: float, infeasible: bool) -> Status | None:
+    def _look(self, search: certificates.Search, count: int) -> tuple[Residuals, Status | None]:
+        search.advance(count)
+        self._searched += count
+        residuals = self._last._replace(iteration=self._pace.iteration + self._searched)
+        if search.proof is not None:
+            self._proof, self._search = search.proof, None
+            if search.status is Status.INFEASIBLE:
+                return residuals, search.status
+            self._seek_feasibility()
+        elif search.refuted or self._searched >= self._search_until:
+            self._search, self._search_at = None, 2 * self._pace.iteration
+            self.suspicion = None if search.refuted else search.status
+        return residuals, None
+
+    def _seek_feasibility(self) -> None:
+        """A problem with a ray is unbounded only if it also has a feasible point."""
         engine = self.engine
-        # y is the better proof once it dwarfs the costs; its last step does not depend on them.
-        for weights in (engine.y1, engine.state.dy) if infeasible else ():
-            if proof := certificates.infeasibility(engine, weights, tol):
-                self._proof = proof
-                return Status.INFEASIBLE
-        if not engine.costless and (
-            proof := certificates.endless_descent(engine, engine.state.x1, self._first_omega)
-        ):
-            # The problem is unbounded only if it also has a feasible point, so now look for one.
-            self._proof = proof
-            engine.load_costs(costless=True)
-            self.reset()
-            engine.omega = 1.0
-            self._begin(engine.state.x1, engine.y1)
-        return None
+        engine.load_costs(costless=True)
+        self.reset()
+        engine.omega = self.adaptation.first_omega = np.ones(engine.parts.count)
+        self._cold, self._refresh_at = False, 0
+        self._begin(engine.cold_start(), engine.y1)
+
+
+def _links(row: Index, holder: Index, owner: Index) -> tuple[int, int]:
+    """The messages and numbers in which the holders of some terms send them to the owners of their rows."""
+    abroad = (holder != owner[row]) & (owner[row] >= 0)
+    holder, row, _ = distinct_pairs(holder[abroad], row[abroad])
+    return len(distinct_pairs(holder, owner[row])[0]), len(row)

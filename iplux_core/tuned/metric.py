@@ -5,6 +5,7 @@
 A variable's holder forms its part of each block and sends it to the owner, who factors the block.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,11 @@ class Metric:
         self.At = Matrix(column_start.astype(np.uint32), row.astype(np.uint32), value)
         self._pattern = _pattern(self.runs)
         self._assemble(own_rows, halo)
+
+    @cached_property
+    def absolute(self) -> tuple[Matrix, Matrix]:
+        """|A| and |Aᵀ|, entry by entry."""
+        return self.A._replace(value=abs(self.A.value)), self.At._replace(value=abs(self.At.value))
 
     def factor(self, step: Vector) -> Factor:
         parts, values = _gram(self.runs, *self._pattern, self.sharers * step), np.zeros(self._entries)

@@ -6,9 +6,11 @@ Where it mostly turns in circles, as on linear programs, anchored steps are far 
 
 import math
 
-SUFFICIENT, NECESSARY = 0.2, 0.8
+SUFFICIENT, NECESSARY = 0.3, 0.8
 """Restart when |T(s) - s| has fallen to the first of these, or to the second and rises."""
-LONGEST_RUN = 0.2
+NOISY = 2
+"""Only rounding, which piles up along an anchored run, can make it grow by this."""
+LONGEST_RUN = 0.125
 """The share of all iterations that may pass without a restart."""
 CONTRACTION = 0.6
 """Over-relaxed steps go on while |T(s) - s| falls by this between checks."""
@@ -32,6 +34,8 @@ class Pace:
         self.restart_due = overdue or movement < SUFFICIENT * self._first
         if self.anchored:
             self.restart_due |= self._last < movement < NECESSARY * self._first
+            if movement > NOISY * self._first:
+                self.restart_due, self._next_try = True, 0
         elif movement > CONTRACTION * self._last:
             self.restart_due, self._next_try = True, PATIENCE * self.iteration
         self.stalled = overdue and self.iteration >= 50 and not movement < self._first / 2

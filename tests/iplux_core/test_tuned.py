@@ -100,7 +100,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
     )
     problem.add_equality("rows", {x: A}, b, owner=owner)
     engine = Engine(Shard(problem, core.OneProcess()))
-    engine.omega = omega
+    engine.omega[:] = omega
     engine.load_rhs()
     engine.anchor(np.zeros(12), np.zeros(6))
     engine.run(0, 25, anchored)

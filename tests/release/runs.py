@@ -1,7 +1,8 @@
 """Short runs whose journals each release leaves in its folder.
 
 `python -m tests.release.runs FOLDER` stores them there, with the public surface. The folder must
-hold the inputs, tanks.toml and load.csv.
+hold the inputs, tanks.toml and load.csv. No plant here is sampled or has a Riccati weight: the digests
+of such computed matrices differ from one processor to another.
 """
 
 import json
@@ -21,7 +22,7 @@ def plant_file(folder, **options):
 
 
 def built_in_plant(folder, **options):
-    return iplux.mpc.run("four-tanks", method=core.Tuned(), **options)
+    return iplux.mpc.run("chain", method=core.Tuned(), **options)
 
 
 def schedule(folder, **options):

@@ -28,6 +28,10 @@ def mpc(
     ] = None,
     seed: Annotated[int | None, Option(min=0, metavar="S", help="The seed of the noise.")] = None,
     cold: loop_options.Cold = False,
+    fallback: Annotated[
+        bool,
+        Option("--fallback", help="Where a step has no optimum, follow the last optimal plan and go on."),
+    ] = False,
     tol: options.Tol = 1e-6,
     max_iter: options.MaxIter = None,
     time_limit: options.TimeLimit = None,
@@ -54,6 +58,7 @@ def mpc(
             size=size,
             **{name: value for name, value in changes.items() if value is not None},
             cold=cold,
+            fallback=fallback,
             tol=tol,
             max_iter=max_iter,
             time_limit=time_limit,

@@ -17,7 +17,7 @@ from iplux.dispatch.caps import caps
 from iplux.dispatch.grid import Grid, Numbers, Positions
 from iplux.dispatch.settings import Settings
 
-INNER_ANGLE_SCALE = 10
+INNER_ANGLE_SCALE = 30
 """An angle that no other agent sees needs almost no proximal weight."""
 
 

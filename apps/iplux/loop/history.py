@@ -96,10 +96,12 @@ class History:
         if not marked:
             return ""
         listed = ", ".join(marked[:5]) + ", ..." * (len(marked) > 5)
-        return (
-            f"{len(marked):,} of {len(self):,} steps ended without an optimum (step {listed}). "
-            "Raise the iteration limit, the time limit or the tolerance."
+        way_out = (
+            "The constraints could not always hold."
+            if self.status is Status.INFEASIBLE
+            else "Raise the iteration limit, the time limit or the tolerance."
         )
+        return f"{len(marked):,} of {len(self):,} steps ended without an optimum (step {listed}). {way_out}"
 
     @property
     def _attempts(self) -> list[Effort]:

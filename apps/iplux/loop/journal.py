@@ -145,14 +145,14 @@ class Journal:
         if "the cut into areas" in stored:  # an early digest, which a better cut would no longer match
             del stored["the cut into areas"]
             stored["areas"] = self._settings.get("areas")
-        if stored.keys() != self._settings.keys():
+        if stored.keys() - self._settings.keys():
             raise InputError(f"{self.out} holds a run of another kind. {START_AGAIN}")
         changes = [
             f"{name} differs"
             if isinstance(old, dict) or isinstance(new, dict)
             else f"{name} was {old}, not {new}"
             for name, new in self._settings.items()
-            if (old := stored[name]) != new
+            if (old := stored.get(name)) != new  # a setting is None by default if it is newer than the format
         ]
         if changes:
             raise InputError(

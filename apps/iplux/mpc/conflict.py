@@ -1,24 +1,32 @@
 """Say which hard constraints cannot hold together, by subsystem, variable and step."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from iplux.mpc.course import Course
+from iplux.mpc.course import Course, extended
 from iplux.mpc.formulation import Formulation
 from iplux_core import Solution
+from iplux_core.arrays import Vector
 from iplux_core.errors import listing
 
 MOST_NAMED = 4
 NEGLIGIBLE = 0.02
 
 
-def describe(formulation: Formulation, solution: Solution, course: Course) -> str:
+def describe(formulation: Formulation, solution: Solution, x: Vector, course: Course) -> str:
     assert solution.certificate is not None
     stage, shape = formulation.stage, (formulation.horizon, -1)
-    pressure = solution.certificate[formulation.quantities].reshape(shape)
+    pressure = solution.certificate[formulation.quantities].reshape(shape).copy()
     bound = np.where(pressure > 0, course.lower, course.upper)
     share = abs(pressure) * formulation.scale * (np.isfinite(bound) & np.isinf(stage.slack_weight))
     if solution.status != "infeasible" or not share.any():
         return solution.message
+
+    if (missed := _first_out_of_reach(formulation, x, course)) is not None:
+        k, j, side = missed
+        pressure[:, j], bound[:, j] = side, (course.lower if side > 0 else course.upper)[:, j]
+        share[k + 1 :] = share[:, stage.x] = 0
+        share[k, j] = share.sum() or 1.0
 
     def named(j: int) -> str:
         k = share[:, j].argmax()
@@ -45,3 +53,33 @@ def describe(formulation: Formulation, solution: Solution, course: Course) -> st
         f"infeasible: {named(first)} of the horizon cannot hold {reason}. "
         f"Widen a bound{', or make it soft with slack_weight' if softenable else ''}."
     )
+
+
+def _first_out_of_reach(formulation: Formulation, x: Vector, course: Course) -> tuple[int, int, int] | None:
+    """The stage, state and side of the first hard bound that no inputs can meet, if intervals show one.
+
+    A certificate may blame any later step instead.
+    """
+    stage, plant, shape = (
+        formulation.stage,
+        formulation.stage.plant,
+        (formulation.horizon, len(formulation.stage)),
+    )
+    lower, upper = (np.broadcast_to(side, shape).clip(-1e100, 1e100) for side in (course.lower, course.upper))
+    M, low, high = sp.hstack([plant.A, plant.B], "csr"), x, x
+    rising, falling, hard = M.maximum(0), M.minimum(0), np.isinf(stage.slack_weight[stage.x])
+    for k, disturbance in enumerate(extended(course.disturbance, formulation.horizon)):
+        low, high, drive = (
+            np.append(low, lower[k, stage.u]),
+            np.append(high, upper[k, stage.u]),
+            plant.E @ disturbance,
+        )
+        low, high = rising @ low + falling @ high + drive, rising @ high + falling @ low + drive
+        misses = (
+            np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) * hard / formulation.scale[stage.x]
+        )
+        if misses.max() > 1e-9:
+            above, j = np.unravel_index(misses.argmax(), misses.shape)
+            return k, int(j), -1 if above else 1
+        low, high = low.clip(-1e100, 1e100), high.clip(-1e100, 1e100)
+    return None

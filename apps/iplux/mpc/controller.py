@@ -23,7 +23,8 @@ class Step:
     """`u` always keeps the bounds on the inputs, but it is the optimal input only if `status` says so.
 
     After an iteration or time limit it comes from the last iterate. If the hard constraints cannot
-    hold, it is the previous input, the plan is NaN, and `message` names the conflict.
+    hold, it is the previous input, the plan is NaN, and `message` names the conflict. A controller with
+    `fallback` follows its last optimal plan in both cases.
     """
 
     u: Vector
@@ -37,6 +38,8 @@ class Step:
     planned_u: Vector = field(repr=False)
     """u_0 ... u_{N-1} as rows."""
     solution: Solution = field(repr=False)
+    fallback: bool = False
+    """Whether `u` comes from an earlier plan."""
 
 
 class Controller:
@@ -54,6 +57,7 @@ class Controller:
     couplings     further limits and costs, which may span subsystems
     max_iter, time_limit   the budget of one step
     cold          whether to start every step afresh
+    fallback      whether a step without an optimum applies the next input of the last optimal plan
     """
 
     def __init__(
@@ -76,13 +80,14 @@ class Controller:
         time_limit: float | None = None,
         cold: bool = False,
         method: MethodChoice = "tuned",
+        fallback: bool = False,
     ) -> None:
         began = time.perf_counter()
         if not isinstance(plant, Plant):
             raise InputError("the controller needs a Plant. Build one with Plant.from_matrices.")
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise InputError(f"the horizon must be a whole number from 1, not {horizon!r}")
-        self.plant, self.horizon = plant, horizon
+        self.plant, self.horizon, self.fallback = plant, horizon, bool(fallback)
         self._stage = stage = Stage(
             plant,
             Design(
@@ -100,6 +105,8 @@ class Controller:
             method=method,
         )
         self._editor, self._u_previous = stage.editor(self.horizon), stage.rest
+        self._spare = np.zeros(0)
+        """The inputs that are left of the last optimal plan, one period after the other."""
         self._setup_seconds = time.perf_counter() - began
 
     def step(
@@ -135,9 +142,9 @@ class Controller:
         return self._solve(x, as_signal(u_previous, len(self.plant.inputs), "u_previous"), course)
 
     def reset(self) -> None:
-        """Forget the warm start and the previous input."""
+        """Forget the warm start, the previous input and the last plan."""
         self._loop.solver.reset()
-        self._u_previous = self._stage.rest
+        self._u_previous, self._spare = self._stage.rest, np.zeros(0)
 
     def _solve(self, x: Vector, u_previous: Vector, course: Course) -> Step:
         stage, formulation = self._stage, self._formulation
@@ -146,13 +153,20 @@ class Controller:
         plan = solution[formulation.quantities].reshape(self.horizon, -1)
         u, message = plan[0, stage.u], solution.message
         if solution.certificate is not None:
-            u, message, plan = u_previous, describe(formulation, solution, course), plan * np.nan
+            u, message, plan = u_previous, describe(formulation, solution, x, course), plan * np.nan
+        if falls_back := self.fallback and solution.status != "optimal" and len(self._spare) > 0:
+            u, message = self._spare[: len(u)], f"{message} The input comes from the last optimal plan."
+        if self.fallback:
+            inputs = plan[:, stage.u].flatten() if solution.status == "optimal" else self._spare
+            self._spare = inputs[len(u) :] if len(inputs) > len(u) else inputs
         lower, upper = course.lower[0], course.upper[0]
         if stage.has_rates:
             u = u.clip(u_previous + lower[stage.rate], u_previous + upper[stage.rate])
         self._u_previous = u.clip(lower[stage.u], upper[stage.u])
         outcome = solution.status, solution.iterations, solution.cost, message
-        return Step(self._u_previous.copy(), *outcome, plan[:, stage.x], plan[:, stage.u], solution)
+        return Step(
+            self._u_previous.copy(), *outcome, plan[:, stage.x], plan[:, stage.u], solution, falls_back
+        )
 
 
 def as_signal(value: Numbers, size: int, what: str) -> Vector:

@@ -21,10 +21,12 @@ class Formulation:
     def __init__(self, stage: Stage, horizon: int) -> None:
         self.stage, self.horizon, self._loaded = stage, horizon, stage.course
         self.problem = core.Problem(agents=range(len(stage.plant.subsystems)))
-        self.scale, self._owner = typical_sizes(stage), stage.quantities.owner
+        self.scale, self._owner = typical_sizes(stage, horizon), stage.quantities.owner
         self._unit = units(stage, self.scale)
         running, last = (split(weight, self._owner) for weight in (stage.weight, stage.last_weight))
         self._curvature = 2 * np.append(np.tile(running.diagonal, horizon - 1), last.diagonal)
+        self._adrift = (stage.weight.diagonal() == 0) & (stage.l1 == 0)
+        """Quantities that no cost draws to a reference, and which so stay near their present values."""
         self.quantities = self.problem.add_variables(
             "quantities",
             np.tile(self._owner, horizon),
@@ -70,6 +72,9 @@ class Formulation:
                 solver.update(constraint, rhs=F @ self._flat(course.reference))
         if not (_same(course.lower, old.lower) and _same(course.upper, old.upper)):
             solver.update(self.quantities, h=self._kinks_and_bounds(course))
+        near = np.array(np.broadcast_to(course.reference, (self.horizon, len(stage))))
+        near[:, self._adrift] = stage.values(x[None], u_previous[None], u_previous[None])[0, self._adrift]
+        solver.update(self.quantities, near=near.ravel())
         self._loaded = course
 
     def _flat(self, values: Vector) -> Vector:

@@ -16,7 +16,7 @@ from iplux_core.arrays import Index, Vector
 from iplux_core.errors import counted
 
 TABLES = ("states", "inputs", "couplings", "slack", "steps")
-MOST_KINDS = 8
+MOST_KINDS, MOST_RANGES = 8, 4
 ROUNDING = 1e-4
 """Slack below this share of a variable's range comes from the solver's tolerance."""
 
@@ -35,6 +35,8 @@ class Result(Report):
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(stage.plant.subsystems), seconds
         self.cost = float(history["cost"].mean()) if len(history) and history.failed is None else np.inf
+        if "fallback" in history.columns and (count := int(history["fallback"].sum())):
+            self.message += f" The input came from the last optimal plan in {counted(count, 'step')}."
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -65,6 +67,8 @@ class Result(Report):
         table.insert(0, "time", table.index * self._stage.plant.dt)
         table.insert(1, "cost", self._history["cost"][:, 0])
         table.insert(2, "slack_cost", self._excess @ np.where(np.isinf(weight), 0, weight))
+        if "fallback" in self._history.columns:
+            table["fallback"] = self._history["fallback"][:, 0] > 0
         return table
 
     @cached_property
@@ -129,14 +133,27 @@ class Result(Report):
                 course.lower[:, at].min(),
                 course.upper[:, at].max(),
             )
-            for at in plotted(self._stage).values()
+            for kind in plotted(self._stage).values()
+            for at in self._bounded_alike(kind)
         }
         return pd.DataFrame.from_dict(
             rows, "index", columns=["lowest", "highest", "lower bound", "upper bound"]
         )
 
+    def _bounded_alike(self, places: list[int]) -> list[list[int]]:
+        """The places, split by their bounds; or if those are many, by which of them are finite."""
+        bounds = np.column_stack([self._course.lower[:, places].min(0), self._course.upper[:, places].max(0)])
+        for key in (bounds, np.isfinite(bounds)):
+            group = pd.DataFrame(key).groupby([0, 1], sort=False).ngroup().to_numpy()
+            if group.max() < MOST_RANGES:
+                break
+        return [np.array(places)[group == k].tolist() for k in range(group.max() + 1)]
+
     def _label(self, places: list[int]) -> str:
-        kinds = list(dict.fromkeys(self._stage.quantities.kinds[j] for j in places))
+        quantities = self._stage.quantities
+        kinds = list(dict.fromkeys(quantities.kinds[j] for j in places))
+        if sum(len(quantities.by_kind[kind]) for kind in kinds) > len(places):
+            kinds = [quantities.names[j] for j in places]
         name = ", ".join(kinds) if len(kinds) < 3 else f"{kinds[0]} and others"
         return f"{name} ({self._units(places)})"
 

@@ -39,7 +39,7 @@ def simulate(
     resume: bool = False,
     watch: loop.StepWatch | None = None,
 ) -> Result:
-    """Run `controller` from the state `x0`. The run ends early if its hard constraints cannot hold.
+    """Run `controller` from the state `x0`. Without `fallback`, an infeasible step ends the run.
 
     truth     what really happens: another Plant, or `truth(x, u, k)`, which returns the next state
     noise     added to the next state: the half-widths of a uniform noise, or `noise(generator)`
@@ -65,25 +65,30 @@ def simulate(
     u_previous = stage.rest if u_previous is None else as_signal(u_previous, inputs, "u_previous")
 
     def advance(k: int, carried: Vector) -> loop.Step:
-        x, u_before = np.split(carried, [states])
+        x, u_before, controller._spare = np.split(carried, [states, states + inputs])
         now = course.window(k, 1)
         step = controller._solve(
             x, u_before, course.window(k, controller.horizon, stage.lead) if preview else now
         )
-        if step.solution.certificate is not None:
+        if step.solution.certificate is not None and not controller.fallback:
             return loop.Step.failed(step.solution, step.message)
         cost = stage.cost(stage.values(x[None], step.u[None], u_before[None]), now)
         after = as_signal(move(x.copy(), step.u.copy(), k), states, f"the state after step {k}") + shake(k)
-        return loop.Step(
-            step.solution, np.append(after, step.u), {"states": x, "inputs": step.u, "cost": cost}
-        )
+        values: dict[str, Vector | float] = {
+            "states": x,
+            "inputs": step.u,
+            "cost": cost,
+            "fallback": float(step.fallback),
+        }
+        return loop.Step(step.solution, np.concatenate([after, step.u, controller._spare]), values)
 
     history = loop.run(
         controller._loop,
         advance,
         np.append(as_signal(x0, states, "x0"), u_previous),
         steps,
-        columns={"states": plant.states.names, "inputs": plant.inputs.names, "cost": ["cost"]},
+        columns={"states": plant.states.names, "inputs": plant.inputs.names, "cost": ["cost"]}
+        | ({"fallback": ["fallback"]} if controller.fallback else {}),
         settings={
             "the plant": (plant, truth),
             "horizon": int(controller.horizon),
@@ -93,6 +98,7 @@ def simulate(
             "the noise": noise,
             "seed": int(seed),
             "preview": bool(preview),
+            "fallback": controller.fallback or None,
         },
         out=out,
         results=file_names(stage),
