@@ -1,17 +1,20 @@
 """IPLUX: many agents solve one convex problem with coupling constraints by talking to their neighbours."""
 
-from iplux_core.cvxpy_agent import CvxpyAgent
+import sys
+
+from iplux_core.driver.solver import Solver, solve
 from iplux_core.errors import InputError, IpluxError, MissingExtraError
 from iplux_core.functions.base import Function
+from iplux_core.functions.cvxpy_agent import CvxpyAgent
 from iplux_core.functions.joint import Ball, JointFunction, Proximable, Smooth
 from iplux_core.functions.losses import Huber, Logistic
 from iplux_core.functions.quadratic import Quadratic
 from iplux_core.functions.separable import L1, Box, Exponential, Hinge, Linear, PiecewiseLinear
 from iplux_core.paper.settings import Paper
-from iplux_core.problem import DENSE, Constraint, Problem, Variable
-from iplux_core.solution import Point, Progress, Residuals, Solution, Status, Traffic
-from iplux_core.solver import Solver, solve
-from iplux_core.transport import OneProcess, Transport, default_transport
+from iplux_core.problems.problem import DENSE, Problem
+from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status, Traffic
+from iplux_core.problems.statement import Constraint, Variable
+from iplux_core.processes.transport import OneProcess, Transport, default_transport
 from iplux_core.tuned.method import Tuned
 
 __all__ = [
@@ -51,3 +54,16 @@ __all__ = [
     "default_transport",
     "solve",
 ]
+
+# The first release had these modules at the top, and pickles name them.
+for _folder, _names in {
+    "driver": "messages solver warm_start",
+    "functions": "cvxpy_agent terms",
+    "local": "proximal subproblems",
+    "numerics": "compiled descent graph",
+    "placement": "layout shard",
+    "problems": "problem separation solution statement",
+    "processes": "launch mpi transport",
+}.items():
+    for _name in _names.split():
+        globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.{_folder}.{_name}"]

@@ -14,6 +14,8 @@ Mask = NDArray[np.bool_]
 Numbers = Any
 """A scalar, sequence, array or sparse matrix, as a user may give it."""
 
+ROUNDING = 1e-13
+"""A sum may be off by this share of its terms."""
 NO_LIMIT = 1e20
 """Files and other solvers write this, or more, for a limit that is not there."""
 
@@ -57,12 +59,14 @@ def as_positive(value: Numbers, size: int, what: str) -> Vector:
     return array
 
 
-def as_triplets(value: Numbers, what: str) -> tuple[Index, Index, Vector, tuple[int, int]]:
-    """Rows, columns, values and shape of a matrix's nonzeros. A vector is one row."""
+def as_triplets(
+    value: Numbers, what: str, *, zeros: bool = False
+) -> tuple[Index, Index, Vector, tuple[int, int]]:
+    """Rows, columns, values and shape of the nonzeros, and maybe stored `zeros`. A vector is a row."""
     if sp.issparse(value):
         matrix = (value if value.ndim == 2 else value.reshape(1, -1)).tocoo()
         values = as_numbers(matrix.data, f"a stored entry of {what}")
-        used = values != 0
+        used = (values != 0) | zeros
         return matrix.row[used].astype(np.intp), matrix.col[used].astype(np.intp), values[used], matrix.shape
     array = np.atleast_2d(as_numbers(value, what))
     if array.ndim != 2:
@@ -88,3 +92,10 @@ def distinct_pairs(first: Index, second: Index) -> tuple[Index, Index, Index]:
     width = int(second.max(initial=0)) + 1
     keys, place = np.unique(first * width + second, return_inverse=True)
     return keys // width, keys % width, place
+
+
+def find(wanted: Index, keys: Index, repeat: Index | int = 0) -> Index:
+    """The place in `keys` of the given repeat of each wanted key, or -1."""
+    order = np.argsort(keys, kind="stable")
+    place = np.append(order, -1)[np.minimum(np.searchsorted(keys[order], wanted) + repeat, len(keys))]
+    return np.where((place >= 0) & (np.append(keys, 0)[place] == wanted), place, -1)

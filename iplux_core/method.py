@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.solution import Residuals, Status, Traffic
+from iplux_core.problems.solution import Residuals, Status, Traffic
 
 CHECK_EVERY = 10
 
@@ -38,15 +38,23 @@ class Iterate(NamedTuple):
 
 
 class Method(Protocol):
-    default_max_iter: int
+    default_max_iter: int = 20_000
     state: Vector
-    suspicion: Status | None
+    suspicion: Status | None = None
     """The verdict towards which the iterates drift, while there is no proof of it."""
 
     def labels(self) -> Labels: ...
 
     def reset(self) -> None:
         """Forget the warm start."""
+
+    def adopt(self, state: Vector, multipliers: Vector) -> None:
+        """Take over a state that is NaN where nothing is known. `multipliers` has a guess for each row."""
+        self.state = np.nan_to_num(state)
+
+    def reload(self) -> bool:
+        """Take the shard's new matrix entries, or say that this needs a new set-up."""
+        return False
 
     def start(self, *, new_costs: bool) -> None:
         """Begin a solve from the present state, with the shard's present data."""
@@ -56,8 +64,10 @@ class Method(Protocol):
 
     def iterate(self) -> Iterate: ...
 
-    def average(self) -> Iterate | None: ...
+    def average(self) -> Iterate | None:
+        return None
 
-    def certificate(self) -> Iterate | None: ...
+    def certificate(self) -> Iterate | None:
+        return None
 
     def traffic(self) -> Traffic: ...

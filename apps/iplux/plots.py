@@ -97,4 +97,4 @@ def iterations(steps: pd.DataFrame, ax: Axes) -> None:
 
 def plain(name: object) -> str:
     """A name from the user's data, which matplotlib would read as a formula at `$`, or hide after `_`."""
-    return " " * str(name).startswith("_") + str(name).replace("$", r"\$")
+    return (" " if str(name).startswith("_") else "") + str(name).replace("$", r"\$")

@@ -8,7 +8,7 @@ import numpy as np
 
 from iplux_core.arrays import Index, Numbers, as_numbers
 from iplux_core.errors import InputError
-from iplux_core.terms import BOUNDS, Kind, Terms
+from iplux_core.functions.terms import BOUNDS, Kind, Terms
 
 
 class Function(ABC):

@@ -9,11 +9,11 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from iplux_core.arrays import Numbers, Vector, as_numbers, as_vector
-from iplux_core.descent import smooth_prox
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.functions.separable import Box
-from iplux_core.terms import Joint, Terms
+from iplux_core.functions.terms import Joint, Terms
+from iplux_core.numerics.descent import smooth_prox
 
 
 class JointFunction(Function):
@@ -83,10 +83,8 @@ class Ball(JointFunction):
     indicator = True
 
     def terms(self, size: int) -> Terms:
-        center, radius = (
-            as_vector(self.center, size, "the center"),
-            as_vector(self.radius, 1, "the radius")[0],
-        )
+        center = as_vector(self.center, size, "the center")
+        radius = as_vector(self.radius, 1, "the radius")[0]
         if radius < 0:
             raise InputError(f"the ball's radius is negative: {radius:g}")
         return JointFunction.terms(Ball(radius, center), size) if radius else Box(center, center).terms(size)

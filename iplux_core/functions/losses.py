@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from iplux_core.arrays import Index, Numbers, Vector, add_up, as_numbers, as_positive, as_vector
-from iplux_core.compiled import kernel
 from iplux_core.errors import InputError
 from iplux_core.functions.joint import Batch, JointFunction
-from iplux_core.terms import Terms
+from iplux_core.functions.terms import Terms
+from iplux_core.numerics.compiled import kernel
 
 LOGISTIC = 0.0
 """The threshold that stands for the logistic loss in the kernels."""

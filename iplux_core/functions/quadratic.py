@@ -20,7 +20,7 @@ from iplux_core.arrays import (
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.functions.separable import Linear, convex_weight
-from iplux_core.terms import NO_ENTRIES, Entries, Kind, Terms
+from iplux_core.functions.terms import NO_ENTRIES, Entries, Kind, Terms
 
 SMALL = 32
 """Up to this size it is quicker to check P for convexity whole than to find its blocks."""
@@ -65,7 +65,7 @@ def square_root(products: Entries) -> Entries:
 
     P splits into independent blocks; dense blocks of one size are decomposed together.
     """
-    ends = np.concatenate([products.column, products.parameter.astype(np.intp)])
+    ends = np.concatenate([products.column, products.partner])
     row, column, node = distinct_pairs(np.tile(products.row, 2), ends)
     first, second = node.reshape(2, -1)
     pattern = sp.coo_array((np.ones(len(first)), (first, second)), shape=(len(row), len(row)))

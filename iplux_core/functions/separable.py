@@ -7,7 +7,7 @@ import numpy as np
 from iplux_core.arrays import Numbers, Vector, as_limit, as_numbers, as_vector
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
-from iplux_core.terms import Kind, Terms
+from iplux_core.functions.terms import Kind, Terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,23 +6,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux_core.arrays import Index
-from iplux_core.graph import metropolis_weights
-from iplux_core.method import Iterate, Labels
+from iplux_core.functions.terms import Kind
+from iplux_core.local.subproblems import Subproblems
+from iplux_core.method import Iterate, Labels, Method
+from iplux_core.numerics.graph import metropolis_weights
 from iplux_core.paper.agent import Agent, Parameters, Role, roles
 from iplux_core.paper.optimality import as_iterate, judge
 from iplux_core.paper.post import Messages, Post
-from iplux_core.shard import Shard
-from iplux_core.solution import Residuals, Status, Traffic
-from iplux_core.subproblems import Subproblems
-from iplux_core.terms import Kind
-from iplux_core.transport import total
+from iplux_core.placement.shard import Shard
+from iplux_core.problems.solution import Residuals, Status, Traffic
+from iplux_core.processes.transport import total
 
 
-class PaperMethod:
+class PaperMethod(Method):
     """Its state is x, followed by each agent's memory."""
-
-    default_max_iter = 20_000
-    suspicion: Status | None = None
 
     def __init__(self, shard: Shard, choose: Callable[[Subproblems], Parameters], *, exact: bool) -> None:
         self.shard, self.choose, self.exact, layout = shard, choose, exact, shard.layout
@@ -106,9 +103,6 @@ class PaperMethod:
 
     def average(self) -> Iterate:
         return self.iterate()._replace(x=self._x_sum / self._iteration)
-
-    def certificate(self) -> None:
-        return None
 
     def traffic(self) -> Traffic:
         global_sums = self.shard.transport.global_sums

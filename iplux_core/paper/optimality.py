@@ -4,9 +4,9 @@ import numpy as np
 
 from iplux_core.arrays import NO_LIMIT, Vector, add_up
 from iplux_core.errors import InputError
+from iplux_core.local.subproblems import Subproblems
 from iplux_core.method import Iterate
-from iplux_core.solution import Residuals
-from iplux_core.subproblems import Subproblems
+from iplux_core.problems.solution import Residuals
 
 LEAST_PRICE = 1e-2
 

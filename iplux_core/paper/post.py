@@ -3,7 +3,7 @@
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.transport import Transport, send_unannounced
+from iplux_core.processes.transport import Transport, send_unannounced
 
 Messages = dict[int, Vector]
 """One agent's messages, by the agent at the other end."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from numbers import Real
 
 from iplux_core.errors import InputError
+from iplux_core.local.subproblems import Subproblems
 from iplux_core.paper import theorem
 from iplux_core.paper.agent import Parameters
 from iplux_core.paper.method import PaperMethod
-from iplux_core.shard import Shard
-from iplux_core.subproblems import Subproblems
+from iplux_core.placement.shard import Shard
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import numpy as np
 
 from iplux_core.arrays import Index, Vector, add_up, distinct_pairs, largest
 from iplux_core.functions.joint import Ball
-from iplux_core.shard import Shard
-from iplux_core.subproblems import Subproblems
-from iplux_core.terms import NO_ENTRIES, Entries, Kind, Terms
-from iplux_core.transport import maximum
+from iplux_core.functions.terms import NO_ENTRIES, Entries, Kind, Terms
+from iplux_core.local.subproblems import Subproblems
+from iplux_core.placement.shard import Shard
+from iplux_core.processes.transport import maximum
 
 
 def sparse_norm(shard: Shard) -> float:
@@ -32,7 +32,9 @@ def squared_lipschitz(local: Subproblems) -> float:
     chosen = layout.inequality[local.row]
     squares, agent, owner = _slopes(local)[chosen] ** 2, local.agent[chosen], layout.owner[local.row[chosen]]
     agent, owner, which = distinct_pairs(agent, owner + 1)
-    squares, sparse, agents = add_up(which, squares, len(agent)), owner > 0, len(layout.agents)
+    squares = add_up(which, squares, len(agent))
+    sparse = owner > 0
+    agents = len(layout.agents)
     members = shard.transport.reduce(add_up(owner[sparse] - 1, np.ones(sparse.sum()), agents))
     crowd, dense_square, sparse_square = maximum(
         shard.transport,
@@ -56,11 +58,9 @@ class _Domain:
                 self.lower[columns] = np.maximum(self.lower[columns], ball.center - ball.radius)
                 self.upper[columns] = np.minimum(self.upper[columns], ball.center + ball.radius)
                 if (self.piece[columns] == columns).all():
-                    self.piece[columns], self.radius[columns], self.center[columns] = (
-                        columns[0],
-                        ball.radius,
-                        ball.center,
-                    )
+                    self.piece[columns] = columns[0]
+                    self.radius[columns] = ball.radius
+                    self.center[columns] = ball.center
 
 
 def _curvature(terms: Terms, domain: _Domain) -> Entries:
@@ -81,7 +81,9 @@ def _curvature(terms: Terms, domain: _Domain) -> Entries:
 
 def _slopes(local: Subproblems) -> Vector:
     """A Lipschitz constant of each pair's term: its slope at the center, and what bends and kinks can add."""
-    terms, domain, pairs = local.terms, _Domain(local.shard), len(local.row)
+    terms = local.terms
+    domain = _Domain(local.shard)
+    pairs = len(local.row)
 
     def by_column(*parts: Entries) -> tuple[Index, Index, Vector]:
         joined = Entries.join([NO_ENTRIES, *parts])

@@ -6,9 +6,9 @@ import numpy as np
 
 from iplux_core.arrays import Index, add_up
 from iplux_core.functions.quadratic import square_root
-from iplux_core.graph import components
-from iplux_core.shard import Shard
-from iplux_core.terms import Kind, Terms
+from iplux_core.functions.terms import Kind, Terms
+from iplux_core.numerics.graph import components
+from iplux_core.placement.shard import Shard
 
 Assumption = Callable[[Shard], str | None]
 
@@ -43,10 +43,10 @@ def strictly_convex_costs(shard: Shard) -> str | None:
     curved = np.concatenate([terms[Kind.SQUARE].column, terms[Kind.EXPONENTIAL].column])
     flat = add_up(curved, np.ones(len(curved)), shard.size) == 0
     products = terms[Kind.PRODUCT]
-    products = products.take(flat[products.column] & flat[products.parameter.astype(np.intp)])
+    products = products.take(flat[products.column] & flat[products.partner])
     if len(products.row):
         # The square root names one of its rows after each column, unless the matrix is singular.
-        flat[square_root(products).parameter.astype(np.intp)] = False
+        flat[square_root(products).partner] = False
     return _blame(shard, np.flatnonzero(flat), "strictly convex costs", "a cost that does not show it")
 
 

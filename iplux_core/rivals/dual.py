@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iplux_core.arrays import Vector
-from iplux_core.descent import descend
+from iplux_core.numerics.descent import descend
 from iplux_core.rivals import assumptions
 from iplux_core.rivals.method import Diminishing, Evidence, Rival, State
 from iplux_core.rivals.network import Network

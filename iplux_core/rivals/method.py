@@ -10,12 +10,12 @@ import numpy as np
 
 from iplux_core.arrays import Vector
 from iplux_core.errors import InputError
-from iplux_core.method import Iterate, Labels
+from iplux_core.method import Iterate, Labels, Method
 from iplux_core.paper.optimality import as_iterate, judge
+from iplux_core.placement.shard import Shard
+from iplux_core.problems.solution import Residuals, Status, Traffic
 from iplux_core.rivals.assumptions import Assumption, connected_graph
 from iplux_core.rivals.network import Network
-from iplux_core.shard import Shard
-from iplux_core.solution import Residuals, Status, Traffic
 
 
 @dataclass
@@ -72,10 +72,7 @@ class Diminishing(Rival):
         return self.step / k**self.decay
 
 
-class RivalMethod:
-    default_max_iter = 20_000
-    suspicion: Status | None = None
-
+class RivalMethod(Method):
     def __init__(self, shard: Shard, rival: Rival) -> None:
         self.shard, self.rival = shard, rival
         self._check_assumptions()
@@ -125,9 +122,6 @@ class RivalMethod:
 
     def average(self) -> Iterate | None:
         return self.iterate()._replace(x=self._now.mean) if self._now.mass else None
-
-    def certificate(self) -> None:
-        return None
 
     def traffic(self) -> Traffic:
         network = self.network

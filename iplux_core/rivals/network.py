@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux_core.arrays import Vector
-from iplux_core.graph import metropolis_weights
-from iplux_core.shard import Shard
-from iplux_core.subproblems import Subproblems
+from iplux_core.local.subproblems import Subproblems
+from iplux_core.numerics.graph import metropolis_weights
+from iplux_core.placement.shard import Shard
 
 
 class Network:

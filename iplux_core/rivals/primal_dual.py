@@ -31,7 +31,9 @@ class PrimalDualPerturbation(Diminishing):
             prices = network.clip(prices)
             return prices / np.maximum(np.linalg.norm(prices, axis=1, keepdims=True) / self.bound, 1)
 
-        x, step, theta = state.x, self.step_at(state.k), network.theta(state.x)
+        x = state.x
+        step = self.step_at(state.k)
+        theta = network.theta(state.x)
         lam, z = network.mix(state.lam, state.spread + theta)
         perturbed = network.local.nearest(x - self.rho1 * network.slope(x, lam))
         target = x - step * network.slope(x, within_ball(lam + self.rho2 * len(z) * z))

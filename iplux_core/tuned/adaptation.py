@@ -10,9 +10,9 @@ The changes fade, so that their logarithms have a finite sum, as the proof of co
 import numpy as np
 
 from iplux_core.arrays import Vector, add_up
-from iplux_core.proximal import margins
+from iplux_core.local.proximal import margins
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import Sums
+from iplux_core.tuned.kernels import Model, Sums
 
 # These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
 SHORTEST, LONGEST, UNBOUNDED = 1e-14, 300.0, 30.0
@@ -28,7 +28,8 @@ TINY = 1e-60
 
 class Adaptation:
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.base, self._first = engine, engine.step, (engine.step, engine.model)
+        self.engine, self.base = engine, engine.step
+        self._first: tuple[Vector, Model] | None = engine.step, engine.model
         self.first_omega, self.fitted = engine.omega, (engine.metric.sharers > 1) | engine.lifted.tied
         self.tie = np.arange(len(self.base))
         """A function's own prox takes one step for all its variables, so those are fitted together."""
@@ -37,8 +38,17 @@ class Adaptation:
 
     def forget(self) -> None:
         """Go back to the set-up's steps, whose factorisation was kept."""
+        if self._first is None:
+            self.engine.set_step(self.engine.lifted.scale**2)
+            self._first = self.engine.step, self.engine.model
         self.engine.step, self.engine.model = self._first
         self.base = self.engine.step
+
+    def refactor(self, *, keep: bool) -> None:
+        """The matrix has changed, so every factorisation is stale."""
+        self._first = None
+        if keep:
+            self.engine.set_step(self.engine.step)
 
     def mark(self) -> None:
         self._x, self._y = self.engine.state.x1.copy(), self.engine.y1

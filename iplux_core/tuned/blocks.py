@@ -3,8 +3,8 @@
 import numpy as np
 
 from iplux_core.arrays import Vector
-from iplux_core.descent import smooth_prox
-from iplux_core.functions.joint import JointFunction
+from iplux_core.functions.terms import Opaque
+from iplux_core.numerics.descent import smooth_prox
 from iplux_core.tuned.lifting import Block
 
 
@@ -12,7 +12,7 @@ class Blocks:
     def __init__(self, blocks: list[Block]) -> None:
         self.limits = [block for block in blocks if block.epigraph >= 0]
         self.costs = [block for block in blocks if block.epigraph < 0]
-        by_class: dict[type[JointFunction], list[Block]] = {}
+        by_class: dict[type[Opaque], list[Block]] = {}
         for block in self.costs:
             by_class.setdefault(type(block.function), []).append(block)
         self.batches = [

@@ -14,8 +14,8 @@ import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
 from iplux_core.method import Iterate
-from iplux_core.solution import Status
-from iplux_core.transport import anywhere, collective
+from iplux_core.problems.solution import Status
+from iplux_core.processes.transport import anywhere, collective
 from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.pace import Pace

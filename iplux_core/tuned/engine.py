@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from iplux_core.arrays import Vector, add_up
+from iplux_core.functions.terms import BOUNDS, Kind, Terms
+from iplux_core.local.proximal import NO_GROUPS, prox, separable_costs
 from iplux_core.method import Iterate
-from iplux_core.proximal import NO_GROUPS, prox, separable_costs
-from iplux_core.shard import Shard
-from iplux_core.sizes import home
-from iplux_core.terms import BOUNDS, Kind, Terms
-from iplux_core.transport import Halo, introduce
+from iplux_core.placement.shard import Shard
+from iplux_core.placement.sizes import home
+from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned import kernels
 from iplux_core.tuned.blocks import Blocks
 from iplux_core.tuned.lifting import lift
@@ -51,16 +51,23 @@ class Engine:
         self.load_rhs()
         self.home = self.cold_start()
 
+    def load_entries(self) -> None:
+        stated, weights = self.shard.coupling[Kind.LINEAR].weight, self.lifted.matrix.weight.copy()
+        weights[: len(stated)] = stated
+        self.metric.set_entries(weights)
+
     def load_rhs(self) -> None:
         lifted, rhs = self.lifted, self.shard.rhs[self.shard.own_slots]
         self.costs.upper[lifted.limit_columns], rhs[lifted.limited] = rhs[lifted.limited], 0
         self.b[:] = -lifted.offset
         self.b[: len(rhs)] += rhs
 
-    def cold_start(self) -> Vector:
-        """The user's variables at home, and those that rows define as these rows have them."""
+    def cold_start(self, known: Vector | None = None) -> Vector:
+        """The user's variables at home, unless `known`, and the others as their rows define them."""
         lifted, x = self.lifted, np.zeros(len(self.lifted.scale))
         x[: self.shard.size] = home(self.shard.objective, self.shard.near)
+        if known is not None:
+            np.copyto(x[: len(known)], known, where=~np.isnan(known))
         if len(lifted.anchors) or self.shard.layout.inequality.any():
             residual = np.empty(len(self.b))
             kernels.residual(self.model, x, residual)

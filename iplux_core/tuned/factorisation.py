@@ -5,7 +5,7 @@ import qdldl
 import scipy.sparse as sp
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.compiled import counting_sort, kernel
+from iplux_core.numerics.compiled import counting_sort, kernel
 from iplux_core.tuned.kernels import Factor, Sweep
 
 REGULARISATION = 1e-13

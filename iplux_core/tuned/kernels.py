@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iplux_core.arrays import Index, Mask, Vector
-from iplux_core.compiled import inlined, lean_kernel
-from iplux_core.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
+from iplux_core.local.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
+from iplux_core.numerics.compiled import inlined, lean_kernel
 
 RELAXATION = 1.85
 

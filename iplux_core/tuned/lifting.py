@@ -20,13 +20,13 @@ from typing import NamedTuple
 import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up, distinct_pairs
-from iplux_core.functions.joint import Ball, JointFunction
+from iplux_core.functions.joint import Ball
 from iplux_core.functions.quadratic import square_root
+from iplux_core.functions.terms import NO_ENTRIES, Entries, Joint, Kind, Opaque, Terms
+from iplux_core.local.proximal import Groups, grouped
 from iplux_core.method import Labels
-from iplux_core.proximal import Groups, grouped
-from iplux_core.shard import Shard
-from iplux_core.sizes import EMPTY_ROW, column_scales
-from iplux_core.terms import NO_ENTRIES, Entries, Joint, Kind, Terms
+from iplux_core.placement.shard import Shard
+from iplux_core.placement.sizes import EMPTY_ROW, column_scales
 
 OBJECTIVE = -1
 
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
     columns: Index
     weight: float
-    function: JointFunction
+    function: Opaque
     epigraph: int
 
 
@@ -64,6 +64,7 @@ class Lifted:
     source: Index
     """The column from which to read each of the shard's variables."""
     matrix: Entries
+    """The shard's own linear terms come first."""
     offset: Vector
     """The constant on the left side of each row."""
     slot: Index
@@ -211,8 +212,9 @@ class _Lifter:
         """The same quadratics as squares of new variables."""
         if not len(products.row):
             return NO_ENTRIES
-        slot, column, value, name = square_root(products)
-        slot, like, which = distinct_pairs(slot, name.astype(np.intp))
+        root = square_root(products)
+        column, value = root.column, root.weight
+        slot, like, which = distinct_pairs(root.row, root.partner)
         scale = np.sqrt(add_up(which, (value * self.scale[column]) ** 2, len(slot)))
         roots, rows = self._defined(Role.ROOT, like, scale, slot)
         self._put(rows[which], column, value)
@@ -330,12 +332,10 @@ class _Lifter:
             self._put(far, flow, 1.0)
 
     def result(self) -> Lifted:
-        layout, shard, matrix, offsets = (
-            self.layout,
-            self.shard,
-            Entries.join(self.entries),
-            Entries.join(self.offsets),
-        )
+        layout = self.layout
+        shard = self.shard
+        matrix = Entries.join(self.entries)
+        offsets = Entries.join(self.offsets)
         own, new = shard.own_slots, layout.slots + np.arange(len(self.anchors))
         touched = np.append(matrix.row, offsets.row)
         ghosts = np.unique(touched[~np.append(shard.owns_slot, np.ones(len(new), bool))[touched]])

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from iplux_core.arrays import Index, Vector, distinct_pairs
-from iplux_core.method import Iterate, Labels
-from iplux_core.shard import Shard
-from iplux_core.solution import Residuals, Status, Traffic
-from iplux_core.transport import anywhere, maximum, total
+from iplux_core.method import Iterate, Labels, Method
+from iplux_core.placement.shard import Shard
+from iplux_core.problems.solution import Residuals, Status, Traffic
+from iplux_core.processes.transport import anywhere, maximum, total
 from iplux_core.tuned import certificates
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.engine import Engine
@@ -38,7 +38,7 @@ class Tuned:
         return TunedMethod(shard, self.rolling)
 
 
-class TunedMethod:
+class TunedMethod(Method):
     default_max_iter = 200_000
 
     def __init__(self, shard: Shard, rolling: bool) -> None:
@@ -60,6 +60,23 @@ class TunedMethod:
         engine.omega, self._cold = np.zeros(engine.parts.count), True
         engine.state.x1[:] = engine.state.y[:] = engine.state.dy[:] = self.yardstick.level[:] = 0
 
+    def reload(self) -> bool:
+        self.engine.load_entries()
+        self.adaptation.refactor(keep=not self.rolling)
+        return True
+
+    def adopt(self, state: Vector, multipliers: Vector) -> None:
+        self.reset()
+        self.engine.load_rhs()
+        engine, size, fresh = self.engine, len(self.engine.step), self.state
+        fresh[:size] = engine.cold_start(state[: self.shard.size])
+        fresh[size:][: len(self.shard.own_slots)] = multipliers[
+            self.shard.layout.slot_row[self.shard.own_slots]
+        ]
+        self.state = np.where(np.isnan(state), fresh, state)
+        self.adaptation.forget()  # steps that suited the old active set only hinder
+        self._cold = False
+
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
         if anywhere(self.shard.transport, new_costs or engine.costless):
@@ -76,7 +93,7 @@ class TunedMethod:
         self._pace = Pace()
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
-        self.suspicion: Status | None = None
+        self.suspicion = None
         self._begin(engine.cold_start() if self._cold else engine.state.x1, engine.y1)
         self._cold = False
 
@@ -105,9 +122,6 @@ class TunedMethod:
     def iterate(self) -> Iterate:
         return self.engine.as_iterate(self.engine.state.x1[self.engine.lifted.source], self.engine.y1)
 
-    def average(self) -> None:
-        return None
-
     def certificate(self) -> Iterate | None:
         return self._proof
 
@@ -120,11 +134,9 @@ class TunedMethod:
         )
 
     def labels(self) -> Labels:
-        columns, rows, leaders = (
-            self.engine.lifted.column_labels,
-            self.engine.lifted.row_labels,
-            self.yardstick.leaders,
-        )
+        columns = self.engine.lifted.column_labels
+        rows = self.engine.lifted.row_labels
+        leaders = self.yardstick.leaders
         steps = [columns._replace(tag=tag - 2 * columns.tag) for tag in (STEP, BASE) if not self.rolling]
         by_cell = [Labels.of(len(leaders), tag, column=leaders) for tag in (OMEGA, LEVEL)]
         return Labels.join([columns, rows, *steps, *by_cell])

@@ -11,14 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.compiled import counting_sort, kernel
-from iplux_core.terms import Entries
-from iplux_core.transport import Halo, introduce
+from iplux_core.functions.terms import Entries
+from iplux_core.numerics.compiled import counting_sort, kernel
+from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Factor, Matrix
-
-_WIDTH = 2**26
-"""Two places below this fit exactly in one float of a message."""
 
 
 class Runs(NamedTuple):
@@ -37,7 +34,8 @@ class Metric:
     def __init__(self, matrix: Entries, owner: Index, own_rows: int, columns: int, halo: Halo) -> None:
         by_owner = counting_sort(owner[matrix.row], owner.max(initial=0) + 1)[0]
         by_column, column_start = counting_sort(matrix.column[by_owner], columns)
-        row, column, value, _ = matrix.take(by_owner[by_column])
+        self._order = by_owner[by_column]
+        row, column, value, _ = matrix.take(self._order)
         opens = np.ones(len(row) + 1, bool)
         opens[1:-1] = np.diff(column).astype(bool) | np.diff(owner[row]).astype(bool)
         run_start, (by_row, row_start) = np.flatnonzero(opens), counting_sort(row, len(owner))
@@ -49,6 +47,12 @@ class Metric:
         self.At = Matrix(column_start.astype(np.uint32), row.astype(np.uint32), value)
         self._pattern = _pattern(self.runs)
         self._assemble(own_rows, halo)
+
+    def set_entries(self, weights: Vector) -> None:
+        """New values for the entries that the matrix was given with. The next `factor` uses them."""
+        self.At.value[:] = weights[self._order]
+        self.A.value[:] = self.At.value[self.runs.by_row]
+        vars(self).pop("absolute", None)
 
     @cached_property
     def absolute(self) -> tuple[Matrix, Matrix]:
@@ -72,21 +76,15 @@ class Metric:
         home, place = np.zeros((2, len(start) - 1), np.intp)
         for rank, ghosts in halo.ghosts.items():
             home[ghosts], place[ghosts] = rank, np.arange(len(ghosts))
-        sent, heard = introduce(
-            halo.transport, place[second[own:]] * _WIDTH + place[first[own:]], home[second[own:]]
-        )
-        theirs = {
-            rank: halo.homes[rank][pair // _WIDTH] * size + halo.homes[rank][pair % _WIDTH]
-            for rank, pair in heard.items()
-        }
+        pairs = np.column_stack([place[second[own:]], place[first[own:]]])
+        sent, heard = introduce(halo.transport, pairs, home[second[own:]])
+        theirs = {rank: halo.homes[rank][pair].dot([size, 1]) for rank, pair in heard.items()}
         pattern, places = np.unique(
             np.concatenate([second[:own] * size + first[:own], *theirs.values()]), return_inverse=True
         )
-        self._factorisation, self._entries, self._own_places = (
-            Factorisation(pattern, size),
-            len(pattern),
-            places[:own],
-        )
+        self._factorisation = Factorisation(pattern, size)
+        self._entries = len(pattern)
+        self._own_places = places[:own]
         homes = {rank: np.searchsorted(pattern, keys) for rank, keys in theirs.items()}
         self._halo = Halo(halo.transport, {rank: own + at for rank, at in sent.items()}, homes)
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iplux_core.arrays import Index, Mask, Vector, add_up, distinct_pairs
-from iplux_core.compiled import inlined, lean_kernel
-from iplux_core.proximal import Costs, distance_to_a_corner
-from iplux_core.sizes import ROUNDING, row_units
+from iplux_core.arrays import ROUNDING, Index, Mask, Vector, add_up, distinct_pairs
+from iplux_core.local.proximal import Costs, distance_to_a_corner
+from iplux_core.numerics.compiled import inlined, lean_kernel
+from iplux_core.placement.sizes import row_units
 from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Marks, Matrix, row_times

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import iplux_core as core
-from iplux_core.graph import metropolis_weights, partition
+from iplux_core.numerics.graph import metropolis_weights, partition
 
 BAD_AGENTS = {
     "shape": ({"f": core.Linear([1, 2, 3])}, r"shape \(3,\)"),

@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import iplux_core as core
-from iplux_core.shard import Shard
+from iplux_core.placement.shard import Shard
+from iplux_core.problems.problem import statement_of
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import RELAXATION
 from tests.iplux_core.random_problems import KINDS, random_twin
@@ -99,7 +100,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
         "x", np.arange(12) % 3, f=core.Linear(c) + core.Quadratic(), h=core.Box(-1, 1), scale=step**0.5
     )
     problem.add_equality("rows", {x: A}, b, owner=owner)
-    engine = Engine(Shard(problem, core.OneProcess()))
+    engine = Engine(Shard(statement_of(problem), core.OneProcess()))
     engine.omega[:] = omega
     engine.load_rhs()
     engine.anchor(np.zeros(12), np.zeros(6))

@@ -43,3 +43,8 @@ def test_messages_go_only_to_neighbours_and_are_counted_right():
             sum(sizes),
             calls.count("reduce"),
         ], method
+
+
+def test_changed_and_nonconvex_problems_in_two_processes():
+    done = in_processes(2, "changed")
+    assert done.returncode == 0, done.stderr

@@ -1,9 +1,9 @@
 """`iplux dispatch`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import BadParameter, Option
+from typer import BadParameter, Context, Option
 
 from iplux.cli import options, running
 
@@ -11,6 +11,7 @@ PerZone = "[ZONE=]VALUE"
 
 
 def dispatch(
+    context: Context,
     case: options.Case,
     model: options.Model = "dc",
     areas: options.Areas = None,
@@ -45,28 +46,14 @@ def dispatch(
 ) -> None:
     """Find the cheapest dispatch of a grid, with its prices."""
     running.spread(processes)
-    from iplux.dispatch import read, solve
+    from iplux.dispatch import solve
 
-    grid = read(case, demand=demand)
+    by_zone: dict[str, Any] = {
+        "area_emission_cap": _per_zone(area_emission_cap, "--area-emission-cap"),
+        "reserve": _per_zone(reserve, "--reserve"),
+    }
     with running.solve_progress() as watch:
-        result = solve(
-            grid,
-            model=model,
-            areas=areas,
-            branch_model=branch_model,
-            shed_cost=shed_cost,
-            emissions=emissions,
-            emission_cap=emission_cap,
-            area_emission_cap=_per_zone(area_emission_cap, "--area-emission-cap"),
-            reserve=_per_zone(reserve, "--reserve"),
-            losses=losses,
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            method=method,
-            trace=out is not None,
-            watch=watch,
-        )
+        result = solve(**running.passed(context, "out") | by_zone, trace=out is not None, watch=watch)
     running.finish(result, out, as_json, inputs=[case, emissions or case])
 
 

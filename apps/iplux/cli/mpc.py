@@ -1,13 +1,14 @@
 """`iplux mpc`"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Context, Option
 
 from iplux.cli import loop_options, options, running
 
 
 def mpc(
+    context: Context,
     plant: Annotated[
         str, Argument(metavar="PLANT", help="A name from `iplux list`, or a plant file in TOML or JSON.")
     ],
@@ -42,31 +43,12 @@ def mpc(
     as_json: options.Json = False,
 ) -> None:
     """Control a plant in closed loop, with one agent for each subsystem."""
-    changes: dict[str, Any] = {
-        "steps": steps,
-        "horizon": horizon,
-        "bounds": dict(map(_bound, bound or [])),
-        "slack_weight": slack_weight,
-        "seed": seed,
-    }
+    bounds = dict(map(_bound, bound or []))
     running.spread(processes)
     from iplux.mpc import run
 
     with loop_options.step_progress() as watch:
-        result = run(
-            plant,
-            size=size,
-            **{name: value for name, value in changes.items() if value is not None},
-            cold=cold,
-            fallback=fallback,
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            method=method,
-            out=out,
-            resume=resume,
-            watch=watch,
-        )
+        result = run(plant, **running.passed(context, "plant", "bound"), bounds=bounds, watch=watch)
     running.finish(result, out, as_json, inputs=[plant])
 
 

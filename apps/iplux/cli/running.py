@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
+    from typer import Context
+
     from iplux.report import Report
     from iplux_core import Progress
 
@@ -19,7 +21,7 @@ LOG_EVERY_SECONDS = 10.0
 
 
 def is_first_process() -> bool:
-    from iplux_core.transport import default_transport
+    from iplux_core.processes.transport import default_transport
 
     return default_transport().rank == 0
 
@@ -33,11 +35,12 @@ def guarded() -> Iterator[None]:
     except Exception as error:
         from iplux_core import IpluxError
 
-        if not isinstance(error, IpluxError | OSError):
+        if not isinstance(error, IpluxError | OSError | MemoryError):
             raise
-        from iplux_core.launch import fail
+        from iplux_core.processes.launch import fail
 
-        fail(f"error: {error}", 2)
+        too_large = "out of memory. Choose a shorter horizon or a smaller size."
+        fail(f"error: {too_large if isinstance(error, MemoryError) else error}", 2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -45,10 +48,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
 
+def passed(context: "Context", *own: str) -> dict[str, Any]:
+    """The options that were given, as the library's keywords, but for the command's `own`."""
+    kept = context.params.keys() - {*own, "processes", "as_json"}
+    return {name: value for name in kept if (value := context.params[name]) not in (None, (), [])}
+
+
 def spread(processes: int) -> None:
     """With more than one process, run this same command under MPI and exit with its status."""
     if processes > 1:
-        from iplux_core.launch import relaunch
+        from iplux_core.processes.launch import relaunch
 
         relaunch(processes, [sys.executable, "-m", "iplux", *sys.argv[1:]])
 
@@ -58,7 +67,9 @@ def progress() -> Iterator[Callable[[str], None]]:
     """A way to show how far a run is. Short runs show nothing, and a log gets a line now and then."""
     from rich.console import Console
 
-    console, due, spinner = Console(stderr=True), time.monotonic() + QUIET_SECONDS, None
+    console = Console(stderr=True)
+    due = time.monotonic() + QUIET_SECONDS
+    spinner = None
 
     def show(text: str) -> None:
         nonlocal due, spinner

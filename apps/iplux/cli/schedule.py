@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Option
+from typer import Context, Option
 
 from iplux.cli import loop_options, options, running
 
 
 def schedule(
+    context: Context,
     case: options.Case,
     profile: Annotated[
         list[str],
@@ -67,29 +68,5 @@ def schedule(
     from iplux.dispatch import rolling
 
     with loop_options.step_progress() as watch:
-        result = rolling.schedule(
-            case,
-            profile,
-            forecast=forecast,
-            start=start,
-            steps=steps,
-            horizon=horizon,
-            period=period,
-            date_order=date_order,
-            ramp=ramp,
-            storage=storage,
-            shed_cost=shed_cost,
-            model=model,
-            areas=areas,
-            branch_model=branch_model,
-            demand=demand,
-            cold=cold,
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            method=method,
-            out=out,
-            resume=resume,
-            watch=watch,
-        )
+        result = rolling.schedule(**running.passed(context), watch=watch)
     running.finish(result, out, as_json, inputs=[case, *profile, *(forecast or ()), storage or case])

@@ -16,7 +16,7 @@ from iplux.compare.formulation import formulate
 from iplux.compare.result import ERRORS, Comparison, Run
 from iplux.compare.search import search
 from iplux_core import rivals
-from iplux_core.solver import check_limits
+from iplux_core.driver.limits import Limits
 from iplux_datasets.experiments import EXPERIMENTS, KINDS, Instance, instance
 
 RUN_ON = 1e-12
@@ -62,8 +62,8 @@ def run(
     (2a)-(2d), which lets other rivals in. `show` receives a line of progress now and then.
     """
     _check(experiment, seed, kinds)
-    check_limits(tol, iterations, None)
-    check_limits(tol, trial, None)
+    Limits(tol, iterations)
+    Limits(tol, trial)
     began, data = time.perf_counter(), instance(experiment, seed, kinds)
     contest = Contest(data, formulate(data), reference.optimum(data), show)
     runs, refused = {}, {}

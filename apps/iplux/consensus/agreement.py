@@ -11,10 +11,10 @@ import iplux_core as core
 from iplux.consensus.network import agreement_edges
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, Vector, as_positive
+from iplux_core.driver.messages import heaviest
 from iplux_core.errors import listing, naming
-from iplux_core.messages import heaviest
-from iplux_core.statement import check_sets, local_terms
-from iplux_core.terms import Terms
+from iplux_core.functions.terms import Terms
+from iplux_core.problems.flattening import check_sets, local_terms
 
 PerAgent = core.Function | Mapping[Hashable, core.Function] | None
 

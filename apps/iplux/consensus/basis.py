@@ -47,10 +47,8 @@ class Basis:
 
     def coefficients(self, weights: Vector) -> Vector:
         """Those of the columns as given and then the intercept, from the intercept and w."""
-        slopes, result = (
-            weights[..., 1:] / self.spread,
-            np.zeros((*weights.shape[:-1], len(self.varying) + 1)),
-        )
+        slopes = weights[..., 1:] / self.spread
+        result = np.zeros((*weights.shape[:-1], len(self.varying) + 1))
         result[..., np.flatnonzero(self.varying)] = slopes
         result[..., -1] = weights[..., 0] - slopes @ self.center
         return result

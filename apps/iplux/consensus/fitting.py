@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import networkx as nx
 import pandas as pd
@@ -12,10 +12,11 @@ from iplux.consensus.data import INTERCEPT, Source, read
 from iplux.consensus.holders import deal
 from iplux.consensus.regression import Objective, Regression
 from iplux.consensus.result import Fit, by_agent
-from iplux.consensus.solving import in_turn
 from iplux.consensus.trace import Trace
-from iplux_core.messages import explain
-from iplux_core.solver import MethodChoice, Watch
+from iplux.watching import in_turn
+from iplux_core.driver.limits import Limits
+from iplux_core.driver.solver import MethodChoice, Watch
+from iplux_core.driver.tally import Tally
 
 FINEST_TOLERANCE = 1e-11
 
@@ -62,7 +63,7 @@ def fit(
         label = f"effect of one standard deviation\n({subject})"
         recorder = Trace(regression.effects, agreement.agents, regression.features or [INTERCEPT], label)
     solution = _solve(
-        regression, method, tol, max_iter, time_limit, in_turn(regression.check, recorder, watch)
+        regression, method, Limits(tol, max_iter, time_limit), in_turn(regression.check, recorder, watch)
     )
     weights = regression.weights(solution)
     estimates = regression.coefficients(regression.basis.weights(agreement.estimates(solution)))
@@ -79,46 +80,16 @@ def fit(
     )
 
 
-def _solve(
-    regression: Regression,
-    method: MethodChoice,
-    tol: float,
-    max_iter: int | None,
-    time_limit: float | None,
-    watch: Watch,
-) -> core.Solution:
+def _solve(regression: Regression, method: MethodChoice, limits: Limits, watch: Watch) -> core.Solution:
     """The cost of a very close fit is right to `tol` only if the solve goes on to a finer tolerance."""
-    problem, done = regression.agreement.problem, 0
-    history: list[core.Residuals] = []
-
-    def in_users_terms(progress: core.Progress) -> None:
-        iteration, cost, *rest = progress.residuals
-        history.append(core.Residuals(done + iteration, cost * regression.cost_unit, *rest))
-        watch(replace(progress, residuals=history[-1]))
-
-    solver = core.Solver(problem, method)
-    solution = first = solver.solve(tol=tol, max_iter=max_iter, time_limit=time_limit, watch=in_users_terms)
-    regression.refuse_separable(first)
-    finer, done = max(tol * regression.closeness(first), FINEST_TOLERANCE), first.iterations
-    if first.status == "optimal" and not history[-1].within(finer) and finer < tol:
-        tol, solution = finer, replace(first, status=core.Status.ITERATION_LIMIT)
-        if done != max_iter:
-            second = solver.solve(
-                tol=tol,
-                max_iter=max_iter and max_iter - done,
-                time_limit=time_limit and max(time_limit - first.solve_seconds, 1e-3),
-                watch=in_users_terms,
-            )
-            traffic = core.Traffic(
-                *map(sum, zip(astuple(first.traffic), astuple(second.traffic), strict=True))
-            )
-            solution = replace(
-                second, traffic=traffic, solve_seconds=first.solve_seconds + second.solve_seconds
-            )
-    return replace(
-        solution,
-        message=explain(problem, solution.status, history[-1], tol, solution.certificate),
-        cost=solution.cost * regression.cost_unit,
-        iterations=history[-1].iteration,
-        history=history,
+    tally = Tally(
+        limits, watch, lambda residuals: residuals._replace(cost=residuals.cost * regression.cost_unit)
     )
+    solver = core.Solver(regression.agreement.problem, method)
+    solution = tally.solve(solver)
+    regression.refuse_separable(solution)
+    finer = max(limits.tol * regression.closeness(solution), FINEST_TOLERANCE)
+    if solution.status == "optimal" and not solution.history[-1].within(finer) and finer < limits.tol:
+        tally.limits = replace(limits, tol=finer)
+        solution = tally.cut_short(solution) if tally.spent else tally.solve(solver)
+    return replace(solution, cost=solution.cost * regression.cost_unit)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from iplux_core import InputError
 from iplux_core.arrays import Index
-from iplux_core.graph import components, simple_edges
+from iplux_core.numerics.graph import components, simple_edges
 
 MOST_OWNED_EDGES = 8
 

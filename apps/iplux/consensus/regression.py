@@ -118,7 +118,7 @@ class Regression:
                 ]
                 raise InputError(
                     f"the classes of '{self.data.target_name}' are separable, wholly or in part, by "
-                    f"{', '.join(used[:3])}{' and other columns' * (len(used) > 3)}. "
+                    f"{', '.join(used[:3])}{' and other columns' if len(used) > 3 else ''}. "
                     "Larger coefficients always fit better, so no fit is the best. "
                     "Add a penalty with --ridge or --l1."
                 )

@@ -34,13 +34,11 @@ class Result(Report):
         seconds: float,
         trace: Trace | None,
     ) -> None:
-        self.solution, self.message, self.cost, self.seconds, self._trace = (
-            solution,
-            message,
-            cost,
-            seconds,
-            trace,
-        )
+        self.solution = solution
+        self.message = message
+        self.cost = cost
+        self.seconds = seconds
+        self._trace = trace
         self.status, self.iterations, self.agents = solution.status, solution.iterations, solution.agents
         known = 1.0 if solution.certificate is None else np.nan
         self.z, self.estimates = z * known + 0.0, estimates * known
@@ -56,7 +54,7 @@ class Result(Report):
         if self.status != "optimal":
             return [f"{self._title}: {self.message}\n{effort}"]
         shown = self._agreed().iloc[:MOST_ROWS].map("{:.6g}".format).to_frame().rename_axis(None)
-        more = [f"and {len(self.z) - MOST_ROWS:,} more"] * (len(self.z) > MOST_ROWS)
+        more = [f"and {len(self.z) - MOST_ROWS:,} more"] if len(self.z) > MOST_ROWS else []
         return [f"{self._title}: optimal, cost {self.cost:.7g}\n{effort}", shown, *more]
 
     def _tables(self) -> dict[str, pd.DataFrame]:

@@ -9,8 +9,9 @@ import iplux_core as core
 from iplux.consensus.agreement import Agreement, PerAgent
 from iplux.consensus.result import Result, by_agent
 from iplux.consensus.trace import Trace
+from iplux.watching import in_turn
 from iplux_core.arrays import Numbers
-from iplux_core.solver import MethodChoice, Watch
+from iplux_core.driver.solver import MethodChoice, Watch
 
 
 def solve(
@@ -60,11 +61,3 @@ def solve(
         time.perf_counter() - began,
         recorder,
     )
-
-
-def in_turn(*watches: Watch | None) -> Watch:
-    def watch(progress: core.Progress) -> None:
-        for each in filter(None, watches):
-            each(progress)
-
-    return watch

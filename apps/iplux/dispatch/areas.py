@@ -8,8 +8,8 @@ import pandas as pd
 
 from iplux.dispatch.grid import Grid, Positions
 from iplux_core import InputError
-from iplux_core.graph import components, connected, partition, simple_edges
-from iplux_core.transport import default_transport
+from iplux_core.numerics.graph import components, connected, partition, simple_edges
+from iplux_core.processes.transport import default_transport
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -15,6 +15,7 @@ import iplux_core as core
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Branches, Generators, Grid, Numbers
 from iplux.dispatch.operation import OperatingPoint, operating_point
+from iplux_core.driver.messages import heaviest, heavy
 from iplux_core.errors import listing
 
 MOST_NAMED = 5
@@ -53,8 +54,9 @@ def find_conflict(model: Formulation, solution: core.Solution, time_limit: float
 
 def describe_unbounded(model: Formulation, direction: core.Point) -> str:
     moves = direction[model.power]
-    rising = np.flatnonzero(abs(moves) > 1e-3 * abs(moves).max(initial=0)).tolist()
-    names = [f"{title(model.grid.generators, g)} {'rises' if moves[g] > 0 else 'falls'}" for g in rising]
+    names = [
+        f"{title(model.grid.generators, g)} {'rises' if moves[g] > 0 else 'falls'}" for g in heaviest(moves)
+    ]
     return f"unbounded: the cost falls without end as {listing(names)}. Give these generators finite limits."
 
 
@@ -73,13 +75,13 @@ def _limits(model: Formulation, point: OperatingPoint, *, relative: bool = False
     for name, (cap, _) in model.caps.items():
         if point.cap_shadow_price[name] * (abs(cap.limit) or 1) > least * model.typical * 1e-2:
             rows.append((cap.kind, cap.zone, cap.limit, f"the {name} ({cap.limit:g})"))
-    for b in _heaviest(branch_price, least):
+    for b in heavy(branch_price, least):
         limit = model.flow_limits[int(branch_price[b] > 0), b]
-        by_angle = "angle limit, " * bool(abs(limit) < branches.rating[b])
+        kind = "angle limit, " if abs(limit) < branches.rating[b] else "limit "
         ends = f"bus {grid.buses.label[branches.start[b]]} to {grid.buses.label[branches.end[b]]}"
-        text = f"{title(branches, b)} ({ends}, {by_angle or 'limit '}{_mw(abs(limit))})"
+        text = f"{title(branches, b)} ({ends}, {kind}{_mw(abs(limit))})"
         rows.append((branches.element[b], branches.label[b], limit, text))
-    for g in _heaviest(point.generator_shadow_price * units.in_service, least):
+    for g in heavy(point.generator_shadow_price * units.in_service, least):
         side, limit = (
             ("max", model.upper[g]) if point.generator_shadow_price[g] > 0 else ("min", model.lower[g])
         )
@@ -92,11 +94,6 @@ def _limits(model: Formulation, point: OperatingPoint, *, relative: bool = False
     return pd.DataFrame(rows, columns=["element", "label", "limit", "description"]).set_index(
         ["element", "label"]
     )
-
-
-def _heaviest(weights: Numbers, least: float) -> list[int]:
-    heavy = np.flatnonzero(abs(weights) > least)
-    return heavy[np.argsort(-abs(weights[heavy]).round(3), kind="stable")].tolist()
 
 
 def _shortage(grid: Grid, shed: Numbers) -> str:

@@ -16,6 +16,8 @@ from iplux.dispatch import areas
 from iplux.dispatch.caps import caps
 from iplux.dispatch.grid import Grid, Numbers, Positions
 from iplux.dispatch.settings import Settings
+from iplux_core.errors import counted
+from iplux_core.processes.memory import require_memory
 
 INNER_ANGLE_SCALE = 30
 """An angle that no other agent sees needs almost no proximal weight."""
@@ -35,6 +37,13 @@ class Formulation:
         problem: core.Problem | None = None,
     ) -> None:
         self.grid, self.area, self.settings, self.periods, self.priced = grid, area, settings, periods, priced
+        lines = 0 if settings.model == "copper" else len(grid.branches)
+        each = (
+            2 * (len(grid.buses) + len(grid.generators) + lines) + len(grid.buses),
+            5 * lines + len(grid.buses),
+        )
+        subject = f"{grid.name} over {counted(periods, 'period')}"
+        require_memory(periods * each[0], periods * each[1], subject, "Choose a shorter horizon.")
         graph = areas.along_lines(grid, area) if settings.model == "copper" or settings.capped else None
         self.problem = problem or core.Problem(graph)
         # Other processes state rows of the same kinds, which must not be taken for these.
@@ -239,10 +248,8 @@ def _flow_limits(rating: Numbers, angles: Numbers, drop: Numbers) -> tuple[Numbe
     rating = np.where(carries, rating, 0)
     with np.errstate(all="ignore"):
         first, second = (angles / drop[:, None]).T
-    lower, upper = (
-        np.maximum(np.minimum(first, second), -rating),
-        np.minimum(np.maximum(first, second), rating),
-    )
+    lower = np.maximum(np.minimum(first, second), -rating)
+    upper = np.minimum(np.maximum(first, second), rating)
     folded = carries & (drop != 0) & (lower <= upper)
     limits = np.array([np.where(folded, lower, -rating), np.where(folded, upper, rating)])
     return limits, np.flatnonzero(~folded & np.isfinite(angles).any(axis=1))

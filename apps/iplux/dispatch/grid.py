@@ -79,6 +79,11 @@ class Generators:
     efficiency: Numbers
     """Shape (generators, 2): of charging and of discharging."""
 
+    @property
+    def net_injection(self) -> Numbers:
+        """What the grid gains from each MW of P."""
+        return self.sign + self.gain * (self.far_bus >= 0)
+
     def __len__(self) -> int:
         return len(self.label)
 

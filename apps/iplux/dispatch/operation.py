@@ -38,7 +38,9 @@ def operating_point(model: Formulation, point: core.Point, *, certificate: bool 
     def first(block: core.Variable | core.Constraint) -> Numbers:
         return point[block][: block.size // model.periods]
 
-    power, price, reference = first(model.power), first(model.balance)[model.node], _reference_buses(model)
+    power = first(model.power)
+    price = first(model.balance)[model.node]
+    reference = _reference_buses(model)
     shed = np.zeros(len(price)) if model.shed is None else first(model.shed)
     cap_prices = {name: max(float(point[row][0]), 0.0) for name, (_, row) in model.caps.items()}
     flow, branch_price = np.full((2, len(branches)), np.nan)

@@ -22,10 +22,8 @@ AREA_COLOURS = [plots.COLOURS[k] for k in (0, 2, 4, 5, 7, 1)]
 def grid(model: Formulation, point: OperatingPoint, binding: Flags, ax: Axes) -> None:
     """Lines in their area's colour, buses shaded by price, and binding lines stressed."""
     branches, area, where = model.grid.branches, model.area, positions(model.grid)
-    segments, size = (
-        np.stack([where[branches.start], where[branches.end]], axis=1),
-        np.clip(40 / len(where) ** 0.5, 0.4, 7),
-    )
+    segments = np.stack([where[branches.start], where[branches.end]], axis=1)
+    size = np.clip(40 / len(where) ** 0.5, 0.4, 7)
 
     def lines(chosen: Flags, label: str, colour: str, width: float, **style: Any) -> None:
         if chosen.any():

@@ -15,8 +15,8 @@ from iplux.dispatch.readers import Case, read
 from iplux.dispatch.result import Result
 from iplux.dispatch.settings import Settings
 from iplux.tables import opened
+from iplux_core.driver.solver import MethodChoice, Watch
 from iplux_core.errors import InputError
-from iplux_core.solver import MethodChoice, Watch
 
 TIE_BASE_MVA = 100.0
 

@@ -138,7 +138,7 @@ class Result(Report):
             f"{name}: optimal, cost {figure(self.cost)} per hour\n{effort}\nPrice: {prices}"
         ]
         running = self.generators[self.generators.in_service]
-        named = ["name"] * bool(running.name.astype(bool).any())
+        named = ["name"] if running.name.astype(bool).any() else []
         parts += _largest(
             "Dispatch", running[[*named, "bus", "p_mw", "min_mw", "max_mw", "shadow_price"]], "p_mw"
         )

@@ -28,7 +28,7 @@ class Settings:
         for name in ("shed_cost", "emission_cap", "area_emission_cap", "reserve"):
             given = getattr(self, name)
             per_zone = isinstance(given, Mapping) and name in ("area_emission_cap", "reserve")
-            for value in given.values() if per_zone else [given] * (given is not None):
+            for value in given.values() if per_zone else [] if given is None else [given]:
                 if not (isinstance(value, Real) and math.isfinite(value)):
                     raise InputError(f"the {name.replace('_', ' ')} must be a finite number, not {value!r}.")
                 if value < 0 and "emission" not in name:

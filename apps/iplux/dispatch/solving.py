@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.readers import Case, read
 from iplux.dispatch.result import Result
 from iplux.dispatch.settings import PerZone, Settings
-from iplux_core.solver import MethodChoice, Watch
+from iplux.watching import Recorder, in_turn
+from iplux_core.driver.solver import MethodChoice, Watch
 
 
 def solve(
@@ -57,14 +59,14 @@ def solve(
     began = time.perf_counter()
     formulation = Formulation(grid, assign(grid, areas), settings)
     formulation.add_balance()
-    prices = _PriceTrace(formulation, watch)
+    prices = Recorder(partial(_area_prices, formulation))
     solution = core.solve(
         formulation.problem,
         method,
         tol=tol,
         max_iter=max_iter,
         time_limit=time_limit,
-        watch=prices if trace else watch,
+        watch=in_turn(prices, watch) if trace else watch,
     )
     message, conflict = solution.message, None
     if solution.status == "infeasible":
@@ -83,7 +85,7 @@ def solve(
 def _warn_of_spill(formulation: Formulation, result: Result, tol: float) -> None:
     """With losses the balance is convex only as supply ≥ demand, which is tight if power has a price."""
     units, point = formulation.grid.generators, result.point
-    supply = (units.sign + units.gain * (units.far_bus >= 0) - units.loss * point.power) @ point.power
+    supply = (units.net_injection - units.loss * point.power) @ point.power
     spill = supply + point.shed.sum() - formulation.grid.buses.demand.sum()
     if spill > 100 * tol * formulation.typical:
         warnings.warn(
@@ -92,22 +94,9 @@ def _warn_of_spill(formulation: Formulation, result: Result, tol: float) -> None
         )
 
 
-class _PriceTrace:
-    """Each agent's price at the stopping checks, which are thinned out as a run grows long."""
-
-    def __init__(self, formulation: Formulation, watch: Watch | None) -> None:
-        self.formulation, self.watch = formulation, watch
-        self.seen: dict[int, np.ndarray] = {}
-        self._due = 0.0
-
-    def __call__(self, progress: core.Progress) -> None:
-        model, iteration = self.formulation, progress.residuals.iteration
-        if iteration >= self._due:
-            self._due, point = 1.02 * iteration, progress.point()
-            if model.settings.model == "dc":
-                price = point[model.balance]
-            else:
-                price = point.local_multipliers[:, -model.balance.size :][model.area, model.node]
-            self.seen[iteration] = np.bincount(model.area, price) / np.bincount(model.area)
-        if self.watch:
-            self.watch(progress)
+def _area_prices(model: Formulation, point: core.Point) -> np.ndarray:
+    if model.settings.model == "copper":
+        price = point.local_multipliers[:, -model.balance.size :][model.area, model.node]
+    else:
+        price = point[model.balance]
+    return np.bincount(model.area, price) / np.bincount(model.area)

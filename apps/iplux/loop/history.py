@@ -95,7 +95,7 @@ class History:
         marked = [str(k) for k, effort in enumerate(self.efforts) if effort.status is not Status.OPTIMAL]
         if not marked:
             return ""
-        listed = ", ".join(marked[:5]) + ", ..." * (len(marked) > 5)
+        listed = ", ".join(marked[:5]) + (", ..." if len(marked) > 5 else "")
         way_out = (
             "The constraints could not always hold."
             if self.status is Status.INFEASIBLE

@@ -6,7 +6,8 @@ import numpy as np
 
 import iplux_core as core
 from iplux_core.arrays import Vector
-from iplux_core.solver import MethodChoice, check_limits
+from iplux_core.driver.limits import Limits
+from iplux_core.driver.solver import MethodChoice
 
 
 class Horizon:
@@ -27,7 +28,7 @@ class Horizon:
         cold: bool = False,
         method: MethodChoice = "tuned",
     ) -> None:
-        check_limits(tol, max_iter, time_limit)
+        Limits(tol, max_iter, time_limit)
         self.solver = core.Solver(problem, core.Tuned(rolling=True) if method == "tuned" else method)
         self.strides, self.cold, self.method = dict(strides), cold, method
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
@@ -40,7 +41,11 @@ class Horizon:
             self.solver.reset()
         else:
             self.solver.shift(self.strides, entering or {})
-        return self.solver.solve(tol=self.tol, max_iter=self.max_iter, time_limit=self.time_limit)
+        return self.solver.solve(**vars(self.limits))
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.tol, self.max_iter, self.time_limit)
 
     @property
     def settings(self) -> dict[str, object]:

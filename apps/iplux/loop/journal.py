@@ -130,11 +130,9 @@ class Journal:
     def _check_manifest(self) -> None:
         try:
             manifest = json.loads((self.folder / MANIFEST).read_bytes())
-            kind, version, stored = (
-                manifest["format"],
-                manifest["version"],
-                dict(manifest.get("settings", {})),
-            )
+            kind = manifest["format"]
+            version = manifest["version"]
+            stored = dict(manifest.get("settings", {}))
         except (OSError, ValueError, KeyError, TypeError):
             raise self._damaged(self.folder / MANIFEST) from None
         if (kind, version) != (FORMAT, VERSION):

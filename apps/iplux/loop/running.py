@@ -13,7 +13,7 @@ from iplux.loop.horizon import Horizon
 from iplux.loop.journal import Journal
 from iplux_core import InputError
 from iplux_core.arrays import Vector
-from iplux_core.transport import default_transport
+from iplux_core.processes.transport import default_transport
 
 StepWatch = Callable[[int, int, Step], None]
 """Called after each step with the number finished, the number asked for, and that step."""
@@ -54,11 +54,9 @@ def run(
         raise InputError(f"the number of steps must be a whole number from 1, not {steps!r}")
     if resume and out is None:
         raise InputError("--resume needs the directory of the run. Give it with --out.")
-    transport, history, warm_start = (
-        default_transport(),
-        History(columns, np.array(state, float)),
-        np.zeros(0),
-    )
+    transport = default_transport()
+    history = History(columns, np.array(state, float))
+    warm_start = np.zeros(0)
     with ExitStack() as stack:
         journal = None
         if out is not None and transport.rank == 0:

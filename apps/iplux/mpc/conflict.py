@@ -60,20 +60,18 @@ def _first_out_of_reach(formulation: Formulation, x: Vector, course: Course) -> 
 
     A certificate may blame any later step instead.
     """
-    stage, plant, shape = (
-        formulation.stage,
-        formulation.stage.plant,
-        (formulation.horizon, len(formulation.stage)),
-    )
+    stage = formulation.stage
+    plant = formulation.stage.plant
+    shape = (formulation.horizon, len(formulation.stage))
     lower, upper = (np.broadcast_to(side, shape).clip(-1e100, 1e100) for side in (course.lower, course.upper))
     M, low, high = sp.hstack([plant.A, plant.B], "csr"), x, x
-    rising, falling, hard = M.maximum(0), M.minimum(0), np.isinf(stage.slack_weight[stage.x])
+    rising = M.maximum(0)
+    falling = M.minimum(0)
+    hard = np.isinf(stage.slack_weight[stage.x])
     for k, disturbance in enumerate(extended(course.disturbance, formulation.horizon)):
-        low, high, drive = (
-            np.append(low, lower[k, stage.u]),
-            np.append(high, upper[k, stage.u]),
-            plant.E @ disturbance,
-        )
+        low = np.append(low, lower[k, stage.u])
+        high = np.append(high, upper[k, stage.u])
+        drive = plant.E @ disturbance
         low, high = rising @ low + falling @ high + drive, rising @ high + falling @ low + drive
         misses = (
             np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) * hard / formulation.scale[stage.x]

@@ -15,7 +15,7 @@ from iplux.mpc.plant import Plant
 from iplux.mpc.stage import Design, Stage
 from iplux_core import InputError, Solution, Status
 from iplux_core.arrays import Numbers, Vector, as_numbers
-from iplux_core.solver import MethodChoice
+from iplux_core.driver.solver import MethodChoice
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,15 @@ from iplux.mpc.scales import typical_sizes, units
 from iplux.mpc.stage import Stage
 from iplux.mpc.weights import Squares, split
 from iplux_core.arrays import Index, Vector
+from iplux_core.processes.memory import require_memory
 
 
 class Formulation:
     def __init__(self, stage: Stage, horizon: int) -> None:
         self.stage, self.horizon, self._loaded = stage, horizon, stage.course
+        entries = stage.plant.A.nnz + stage.plant.B.nnz + stage.expressions.nnz + len(stage)
+        subject = f"a horizon of {horizon:,} over {len(stage):,} variables"
+        require_memory(1.7 * horizon * len(stage), horizon * entries, subject, "Choose a shorter horizon.")
         self.problem = core.Problem(agents=range(len(stage.plant.subsystems)))
         self.scale, self._owner = typical_sizes(stage, horizon), stage.quantities.owner
         self._unit = units(stage, self.scale)

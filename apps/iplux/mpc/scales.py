@@ -38,7 +38,7 @@ def typical_sizes(stage: Stage, horizon: int) -> Vector:
     size[np.isinf(size)] = 1.0
     for form, limit in zip(stage.forms, room[stage.quadratic], strict=True):
         size = (size**-2 + form.diagonal() * np.count_nonzero(form.diagonal()) / (SHARES * limit)) ** -0.5
-    rates = [size[stage.u]] * stage.has_rates
+    rates = [size[stage.u]] if stage.has_rates else []
     squares = [[form.diagonal() @ size**2] for form in stage.forms]
     return np.concatenate([size, *rates, np.sqrt(stage.expressions.power(2) @ size**2), *squares])
 

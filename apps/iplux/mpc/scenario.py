@@ -39,7 +39,9 @@ def read(source: str | os.PathLike[str], *, size: int | None = None) -> Scenario
     """A built-in plant by name, with `size` subsystems where that can vary, or a plant file."""
     if not isinstance(source, str | os.PathLike):
         raise InputError("give the name of a built-in plant or of a file. For a Plant, use simulate.")
-    name, built_in, truth = os.fspath(source), PLANTS.get(str(source)), None
+    name = os.fspath(source)
+    built_in = PLANTS.get(str(source))
+    truth = None
     if built_in is None and not os.path.exists(name):
         raise InputError(f"{name} is neither a file nor a built-in plant. These are {', '.join(PLANTS)}.")
     with naming(name):

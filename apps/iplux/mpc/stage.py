@@ -116,7 +116,7 @@ class Stage:
     def values(self, x: Vector, u: Vector, u_previous: Vector) -> Vector:
         """The quantities at some times, from the states and inputs at those times; a row for each."""
         both = np.hstack([x, u])
-        rates = [u - u_previous] * self.has_rates
+        rates = [u - u_previous] if self.has_rates else []
         squares = [(both * (form @ both.T).T).sum(axis=1) for form in self.forms]
         return np.column_stack([both, *rates, (self.expressions @ both.T).T, *squares])
 

@@ -12,7 +12,7 @@ from iplux.mpc.plant import Plant
 from iplux_core import InputError
 from iplux_core.arrays import Index, Numbers, Vector, as_numbers, as_vector
 from iplux_core.functions.quadratic import square_root
-from iplux_core.terms import Entries
+from iplux_core.functions.terms import Entries
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from iplux.dispatch.grid import Branches, Buses, Flags, Generators, Grid, Kinks, Labels, Numbers, Positions
 from iplux_core.errors import InputError, listing
-from iplux_core.graph import components
+from iplux_core.numerics.graph import components
 
 Part = TypeVar("Part", Buses, Generators, Branches, Kinks)
 

@@ -160,7 +160,9 @@ def _spacing(
         if step == spacing:
             continue
         place, before, time = f"{table.row_word} {table.lines[row]}", times[row - 1], times[row]
-        clocks = " If the clocks changed, give each time its UTC offset." * isinstance(time, datetime)
+        clocks = (
+            " If the clocks changed, give each time its UTC offset." if isinstance(time, datetime) else ""
+        )
         if time in times[:row]:
             earlier = f"{table.row_word} {table.lines[times.index(time)]}"
             raise InputError(f"{place} repeats {show(time)} of {earlier}. Keep one of them.{clocks}")

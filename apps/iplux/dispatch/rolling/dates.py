@@ -41,7 +41,7 @@ def read_moments(cells: Sequence[str], order: str | None, place: Place) -> list[
     if not whole:
         row = max(moments.index(None) for moments in readings.values())
         raise InputError(
-            f"{place(row)}: '{cells[row][:40]}' is not a date{' like those above it' * (row > 0)}. "
+            f"{place(row)}: '{cells[row][:40]}' is not a date{' like those above it' if row else ''}. "
             "Write it like 2024-01-31 13:00."
         )
     (first_order, first), *others = whole.items()

@@ -30,7 +30,9 @@ def with_ramps(grid: Grid, share: float | None, following: Positions) -> Grid:
 
     Those `following` a profile are switched on and have no limit, since the weather obeys none.
     """
-    units, ramp, in_service = grid.generators, grid.generators.ramp.copy(), grid.generators.in_service.copy()
+    units = grid.generators
+    ramp = grid.generators.ramp.copy()
+    in_service = grid.generators.in_service.copy()
     if share is not None:
         if not (isinstance(share, Real) and 0 < share < math.inf):
             raise InputError(

@@ -97,7 +97,7 @@ class Schedule(Report):
             return [f"{name}: {self.message}"]
         lines = [
             f"{name}: {self.status}, cost {figure(self.cost)} in all",
-            *[self.message] * bool(self.message),
+            *filter(None, [self.message]),
             f"{counted(len(steps), 'step')} of {60 * window.hours:g} minutes, horizon {window.periods}",
             self._effort(),
             f"Demand: {figure(self._energy('demand_mw'))} MWh",

@@ -16,7 +16,7 @@ from iplux.dispatch.rolling.window import Window
 from iplux.dispatch.settings import Settings
 from iplux.loop import Horizon, StepWatch, run
 from iplux_core import InputError
-from iplux_core.solver import MethodChoice
+from iplux_core.driver.solver import MethodChoice
 
 
 def schedule(
@@ -119,7 +119,7 @@ def _checked_steps(profile: Profile, start: int, steps: int | None, horizon: int
         raise InputError(f"the profile has {len(profile):,} periods, so the start must be below that.")
     if isinstance(steps, Integral) and steps > left:
         raise InputError(
-            f"the profile has only {left:,} periods{f' from period {start:,} on' * (start > 0)}, "
+            f"the profile has only {left:,} periods{f' from period {start:,} on' if start else ''}, "
             f"too few for {steps:,} steps. Ask for fewer steps, or give a longer profile."
         )
     return min(left, profile.usual_steps) if steps is None else steps

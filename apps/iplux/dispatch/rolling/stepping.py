@@ -13,6 +13,7 @@ from iplux.dispatch.rolling.profile import Profile
 from iplux.dispatch.rolling.window import Past, Window
 from iplux.loop import Horizon, Step
 from iplux.loop.history import Columns
+from iplux_core.driver.messages import heaviest
 from iplux_core.errors import listing
 
 TOTALS = (
@@ -42,11 +43,9 @@ class Stepper:
     @property
     def columns(self) -> Columns:
         model = self.window.model
-        units, buses, branches = (
-            names(model.grid.generators),
-            list(model.grid.buses.label),
-            model.grid.branches,
-        )
+        units = names(model.grid.generators)
+        buses = list(model.grid.buses.label)
+        branches = model.grid.branches
         stores = [units[g] for g in self.window.stores]
         columns: Columns = {"totals": TOTALS, "power": units, "prices": buses, "slack": buses}
         if model.settings.model == "dc":
@@ -71,7 +70,7 @@ class Stepper:
         power, energy = self._applied(solution, past, planned[0], lower[0], upper[0])
         slack_costs = window.hours * model.settings.shed_cost * abs(slack[:real]).sum(axis=1)
         costs = window.hours * model.generation_costs(np.vstack([power, planned[1:real]])).sum(axis=1)
-        supply = (units.sign + units.gain * (units.far_bus >= 0)) @ power
+        supply = units.net_injection @ power
         totals = [
             costs[0] + slack_costs[0],
             slack_costs[0],
@@ -125,9 +124,7 @@ class Stepper:
         weight = abs(model.by_period(proof, model.power)).sum(axis=0)
         if len(self.window.stores) and solution.status == "infeasible":
             weight[self.window.stores] += abs(model.by_period(proof, self.window.energy)).sum(axis=0)
-        named = [
-            title(model.grid.generators, g) for g in np.flatnonzero(weight > 1e-3 * weight.max()).tolist()
-        ]
+        named = [title(model.grid.generators, g) for g in heaviest(weight)]
         if solution.status == "unbounded":
             return f"unbounded: the cost falls without end through {listing(named)}. Give them finite limits."
         return (

@@ -52,11 +52,9 @@ class _Results:
     def __init__(
         self, translation: Translation, power: Numbers, flow: Numbers, angle: Numbers, price: Numbers
     ) -> None:
-        self.network, self.injections, self.supplied = (
-            translation.network,
-            translation.injections,
-            translation.supplied,
-        )
+        self.network = translation.network
+        self.injections = translation.injections
+        self.supplied = translation.supplied
         self.net, grid = self.network.net, translation.grid
         self.power = _by_label(grid.generators, np.where(grid.generators.in_service, power, 0.0))
         self.flow = _by_label(grid.branches, flow)

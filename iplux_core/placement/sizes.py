@@ -3,22 +3,16 @@
 Both follow a change of units, and neither takes a far limit or a big-M entry for a size.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from iplux_core.arrays import Index, Vector, add_up
+from iplux_core.arrays import ROUNDING, Index, Vector, add_up
 from iplux_core.functions.joint import Ball
-from iplux_core.terms import Entries, Kind, Terms
-from iplux_core.transport import anywhere
-
-if TYPE_CHECKING:
-    from iplux_core.shard import Shard
+from iplux_core.functions.terms import Entries, Kind, Terms
+from iplux_core.placement.shard import Shard
+from iplux_core.processes.transport import anywhere
 
 PLAIN_PASSES, ROBUST_PASSES, LAST_PASSES = 6, 4, 2
 OUTLIER = np.log(30)
-ROUNDING = 1e-13
-"""A sum may be off by this share of its terms."""
 EMPTY_ROW = 1e-5
 
 
@@ -35,7 +29,7 @@ def curvatures(objective: Terms, size: int) -> Vector:
     return add_up(diagonal.column, diagonal.weight, size)
 
 
-def column_scales(shard: "Shard") -> Vector:
+def column_scales(shard: Shard) -> Vector:
     """The stated scales. The others even out the entries of their rows, at a level that the data call for."""
     unknown = np.isnan(shard.scale)
     if not anywhere(shard.transport, unknown.any()):
@@ -49,7 +43,7 @@ def column_scales(shard: "Shard") -> Vector:
     for _ in range(ROBUST_PASSES):
         log_scale = np.minimum(log_scale + unknown * evening.change(log_scale, OUTLIER), ceiling)
     scale = np.exp(log_scale)
-    row, column, value, _ = shard.coupling[Kind.LINEAR]
+    row, column, value, _ = shard.coupling[Kind.LINEAR].take(shard.coupling[Kind.LINEAR].weight != 0)
     rows, entries = len(shard.layout.owner), np.ones(len(row))
     in_row, in_column = shard.row_totals(add_up(row, entries, rows))[row], add_up(column, entries, shard.size)
     free = unknown & (in_column > 0)
@@ -60,7 +54,7 @@ def column_scales(shard: "Shard") -> Vector:
     return np.where(unknown, np.minimum(scale, room), shard.scale)
 
 
-def row_units(shard: "Shard", x: Vector, reach: Vector, size: Vector) -> Vector:
+def row_units(shard: Shard, x: Vector, reach: Vector, size: Vector) -> Vector:
     """1, brought within reach of a row whose terms at x are very small or large.
 
     A term counts with its variable's `reach`, the distance from a bound or other landmark. Where all
@@ -82,7 +76,7 @@ def row_units(shard: "Shard", x: Vector, reach: Vector, size: Vector) -> Vector:
 class _Evening:
     """Least squares on the logarithms of the entries. Each agent's curvatures count as one more row."""
 
-    def __init__(self, shard: "Shard") -> None:
+    def __init__(self, shard: Shard) -> None:
         self.shard, self.rows = shard, len(shard.layout.owner)
         squares = _squares(shard.objective)
         agent = np.unique(shard.holder[squares.column], return_inverse=True)[1]
@@ -112,7 +106,7 @@ class _Evening:
         return totals
 
 
-def _levels(shard: "Shard", evening: _Evening, log_scale: Vector, room: Vector) -> Vector:
+def _levels(shard: Shard, evening: _Evening, log_scale: Vector, room: Vector) -> Vector:
     """For each part, the median of what its data ask of the scales; if nothing, of what its limits allow."""
     layout, parts, start = shard.layout, shard.parts, home(shard.objective, shard.near)
     excess, rounding = shard.residual(start)
@@ -135,7 +129,7 @@ def _levels(shard: "Shard", evening: _Evening, log_scale: Vector, room: Vector) 
     return np.nan_to_num(np.where(np.isnan(asked), allowed, asked))
 
 
-def _medians(shard: "Shard", part: Index, values: Vector) -> Vector:
+def _medians(shard: Shard, part: Index, values: Vector) -> Vector:
     """Each part's lower median of the finite values, by bisection; NaN if it has none."""
     part, values = part[np.isfinite(values)], values[np.isfinite(values)]
     (count,) = shard.parts.sums((part, np.ones(len(part))))
@@ -146,7 +140,7 @@ def _medians(shard: "Shard", part: Index, values: Vector) -> Vector:
     return np.where(count > 0, median, np.nan)
 
 
-def _room(shard: "Shard") -> Vector:
+def _room(shard: Shard) -> Vector:
     """How far each variable can move within its sets, or before an exponential of it changes greatly."""
     lower, upper = shard.h.bounds(shard.size)
     room = np.where(lower < upper, upper - lower, np.inf)

@@ -17,7 +17,7 @@ from iplux_core.errors import InputError, IpluxError, import_extra
 from iplux_core.functions.base import Function
 from iplux_core.functions.joint import JointFunction
 from iplux_core.functions.separable import Linear
-from iplux_core.terms import NO_ENTRIES, Kind, Terms
+from iplux_core.functions.terms import NO_ENTRIES, Kind, Terms
 
 CENTRED = {"max_step_fraction": 0.7, "min_switch_step_length": 1.0}
 """Short steps, and dual scaling for exponential cones, keep Clarabel near the central path. By default
@@ -54,11 +54,9 @@ class CvxpyAgent(JointFunction):
             start += term.size
 
         # CVXPY compiles each of these at its first solve, and afterwards only fills in the parameters.
-        self._point, self._weight, move = (
-            cp.Parameter(self.size),
-            cp.Parameter(nonneg=True),
-            cp.Variable(self.size),
-        )
+        self._point = cp.Parameter(self.size)
+        self._weight = cp.Parameter(nonneg=True)
+        move = cp.Variable(self.size)
         bound, moved = cost, [t == self._point + move]
         if cost.parameters():  # a product of parameters would be compiled anew for each solve
             bound = cp.Variable()

@@ -8,13 +8,13 @@ problems are independent, and are solved side by side only for speed.
 import numpy as np
 
 from iplux_core.arrays import NO_LIMIT, Index, Vector, distinct_pairs
-from iplux_core.compiled import kernel
-from iplux_core.descent import MOST_STEPS, descend
 from iplux_core.functions.joint import Ball
-from iplux_core.proximal import Costs, Groups, grouped, prox, separable_costs
-from iplux_core.shard import Shard
-from iplux_core.sizes import row_units
-from iplux_core.terms import BOUNDS, NO_ENTRIES, Entries, Joint, Kind, Terms
+from iplux_core.functions.terms import BOUNDS, NO_ENTRIES, Entries, Joint, Kind, Terms
+from iplux_core.local.proximal import Costs, Groups, grouped, prox, separable_costs
+from iplux_core.numerics.compiled import kernel
+from iplux_core.numerics.descent import MOST_STEPS, descend
+from iplux_core.placement.shard import Shard
+from iplux_core.placement.sizes import row_units
 
 LONGEST_STEP = 1e8
 
@@ -137,7 +137,10 @@ def _descend_quadratic(
         np.ones(len(start)),
     )
     step, age = 1 / np.maximum(row_sums, 1 / LONGEST_STEP), np.zeros(parts)
-    x, y, new, leftover = start.copy(), start.copy(), start.copy(), np.zeros(len(start))
+    x = start.copy()
+    y = start.copy()
+    new = start.copy()
+    leftover = np.zeros(len(start))
     for _ in range(MOST_STEPS):
         v = y - step * _quadratic_slope(products, F, rows, y)
         prox(costs, balls, v, step, new)

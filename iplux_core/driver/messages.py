@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from iplux_core.arrays import Index, Vector
+from iplux_core.arrays import Vector
 from iplux_core.errors import counted, listing
-from iplux_core.problem import Block, Problem
-from iplux_core.solution import Point, Residuals, Status
+from iplux_core.problems.solution import Point, Residuals, Status
+from iplux_core.problems.statement import Block, Statement
 
 SUSPICIONS: dict[Status | None, str] = {
     Status.INFEASIBLE: "The problem may be infeasible, or feasible only far from here; neither is proved. ",
@@ -16,7 +16,7 @@ SUSPICIONS: dict[Status | None, str] = {
 
 
 def explain(
-    problem: Problem,
+    statement: Statement,
     status: Status,
     last: Residuals,
     tol: float,
@@ -26,29 +26,39 @@ def explain(
     if status is Status.OPTIMAL:
         return f"optimal: within a tolerance of {tol:g} after {counted(last.iteration, 'iteration')}."
     if certificate is None:
-        limit = "time limit" if status is Status.TIME_LIMIT else "iteration limit"
-        return (
-            f"{status}: stopped after {counted(last.iteration, 'iteration')} "
-            f"with infeasibility {last.infeasibility:.1e}, "
-            f"stationarity {last.stationarity:.1e} and gap {last.gap:.1e}; the tolerance is {tol:g}. "
-            f"{SUSPICIONS.get(suspicion, '')}Raise the {limit} or the tolerance."
-        )
-    variables = _named(((v, block.title) for v, block in problem._columns.items()), certificate.x, "entry")
+        return at_limit(status, last, tol, suspicion)
+    variables = _named(((v, block.title) for v, block in statement.columns.items()), certificate.x, "entry")
     if status is Status.UNBOUNDED:
         where = variables or "variables of another process"
         return f"unbounded: the cost falls without end along {where}. Add a bound or a cost there."
-    rows = _named(((c, f"constraint {c.name!r}") for c in problem._rows), certificate.multipliers, "row")
+    rows = _named(((c, f"constraint {c.name!r}") for c in statement.rows), certificate.multipliers, "row")
     if not rows:
         return "infeasible: the agents' own sets, or constraints of another process, have no point in common."
     limits = f" within the limits of {variables}" if variables else ""
     return f"infeasible: {rows} cannot hold{limits}. Relax one of these."
 
 
-def heaviest(weights: Vector) -> Index:
-    """The places of a certificate's weights that matter: the five largest in order, then the rest."""
-    heavy = np.flatnonzero(abs(weights) > 1e-3 * abs(weights).max(initial=0))
-    heavy = heavy[np.argsort(-abs(weights[heavy]), kind="stable")]
-    return np.append(np.sort(heavy[:5]), heavy[5:])
+def at_limit(status: Status, last: Residuals, tol: float, suspicion: Status | None = None) -> str:
+    limit = "time limit" if status is Status.TIME_LIMIT else "iteration limit"
+    return (
+        f"{status}: stopped after {counted(last.iteration, 'iteration')} "
+        f"with infeasibility {last.infeasibility:.1e}, "
+        f"stationarity {last.stationarity:.1e} and gap {last.gap:.1e}; the tolerance is {tol:g}. "
+        f"{SUSPICIONS.get(suspicion, '')}Raise the {limit} or the tolerance."
+    )
+
+
+def heavy(weights: Vector, least: float | None = None) -> list[int]:
+    """The places of the weights that matter, the largest first; by default those above 0.1% of it."""
+    size = abs(weights) / (abs(weights).max(initial=0) or 1)
+    places = np.flatnonzero(size > 1e-3 if least is None else abs(weights) > least)
+    return places[np.argsort(-size[places].round(3), kind="stable")].tolist()
+
+
+def heaviest(weights: Vector) -> list[int]:
+    """The same, with the five that a message names in their own order."""
+    places = heavy(weights)
+    return sorted(places[:5]) + places[5:]
 
 
 def _named(blocks: Iterable[tuple[Block, str]], weights: Vector, entry: str) -> str:

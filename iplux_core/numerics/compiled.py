@@ -1,15 +1,19 @@
 """How kernels are compiled: on first use, kept on disk, and with a notice. Also a sort that several use."""
 
+import contextlib
 import logging
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 
 from iplux_core.arrays import Index
-from iplux_core.transport import default_transport
+from iplux_core.processes.transport import default_transport
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -33,13 +37,39 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
+class _Cache(caching.FunctionCache):
+    """numba's own notices a change only in the kernel's file, and fails on a damaged one."""
+
+    def _index_key(self, *arguments: Any) -> Any:
+        return *super()._index_key(*arguments), _digest_of_sources()
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*arguments)
+
+
+@cache
+def _digest_of_sources() -> int:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return zlib.crc32(b"".join(text for text in sources if b"numerics.compiled import" in text))
+
+
 def kernel(function: Kernel, **options: Any) -> Kernel:
-    """Compile `function`. numba caches it beside the source, or else in the user's cache folder."""
+    """Compile `function`. It is cached beside the source, or else in the user's cache folder."""
+    compiled = numba.njit(**_OPTIONS | options)(function)
     try:
-        return cast(Kernel, numba.njit(cache=True, **_OPTIONS | options)(function))
+        compiled._cache = _Cache(function)
     except RuntimeError:  # neither place can be written
         _Notice.text = "Compiling IPLUX's kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
-        return cast(Kernel, numba.njit(**_OPTIONS | options)(function))
+    return cast(Kernel, compiled)
 
 
 def lean_kernel(function: Kernel) -> Kernel:

@@ -6,10 +6,10 @@ Each part is measured and balanced by itself, so that what happens in one cannot
 import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
-from iplux_core.compiled import kernel
-from iplux_core.graph import components
-from iplux_core.terms import Kind, Terms
-from iplux_core.transport import Transport, total
+from iplux_core.functions.terms import Kind, Terms
+from iplux_core.numerics.compiled import kernel
+from iplux_core.numerics.graph import components
+from iplux_core.processes.transport import Transport, total
 
 
 class Parts:
@@ -29,7 +29,7 @@ class Parts:
     ) -> None:
         row, column = coupling.places()
         products, joints = objective[Kind.PRODUCT], objective.joints + coupling.joints
-        ties = [(column, columns + row), (products.column, products.parameter.astype(np.intp))]
+        ties = [(column, columns + row), (products.column, products.partner)]
         ties += [(joint.columns[1:], joint.columns[:-1]) for joint in joints]
         foreign = ~counted
         foreign[row] = foreign[border] = False

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from iplux_core.arrays import Index, Vector, add_up
-from iplux_core.compiled import counting_sort, inlined, kernel, lean_kernel
-from iplux_core.terms import Entries, Kind, Terms
+from iplux_core.functions.terms import Entries, Kind, Terms
+from iplux_core.numerics.compiled import counting_sort, inlined, kernel, lean_kernel
 
 
 class Kinks(NamedTuple):
@@ -65,10 +65,8 @@ def separable_costs(terms: Terms, size: int) -> Costs:
     linear, squares, below, above = (
         terms[kind] for kind in (Kind.LINEAR, Kind.SQUARE, Kind.BELOW, Kind.ABOVE)
     )
-    pull, kinks = (
-        squares.weight * squares.parameter,
-        Entries.join([below._replace(weight=-below.weight), above]),
-    )
+    pull = squares.weight * squares.parameter
+    kinks = Entries.join([below._replace(weight=-below.weight), above])
     return Costs(
         add_up(linear.column, linear.weight, size) - add_up(squares.column, pull, size),
         add_up(squares.column, squares.weight, size),
@@ -89,13 +87,11 @@ def _sorted_kinks(hinges: Entries, order: Index, start: Index) -> Kinks:
     """From hinges whose weight is negative if they rise to the left, and their order by column."""
     _, _, weight, place = hinges
     count, columns = len(order), len(start) - 1
-    at, left, right, before, after = (
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-    )
+    at = np.zeros(count)
+    left = np.zeros(count)
+    right = np.zeros(count)
+    before = np.zeros(count)
+    after = np.zeros(count)
     flat_from, flat_to = np.zeros(columns), np.zeros(columns)
     for j in range(columns):
         first, last = start[j], start[j + 1]
@@ -105,20 +101,16 @@ def _sorted_kinks(hinges: Entries, order: Index, start: Index) -> Kinks:
         # Each side's slopes are summed apart, so that a flat piece between steep ones is exactly flat.
         rising, flat_to[j] = 0.0, math.inf
         for k in range(first, last):
-            at[k], left[k], right[k] = (
-                place[order[k]],
-                max(-weight[order[k]], 0.0),
-                max(weight[order[k]], 0.0),
-            )
+            at[k] = place[order[k]]
+            left[k] = max(-weight[order[k]], 0.0)
+            right[k] = max(weight[order[k]], 0.0)
             before[k], after[k], rising = rising, rising + right[k], rising + right[k]
             flat_to[j] = min(flat_to[j], at[k] if right[k] else math.inf)
         falling, flat_from[j] = 0.0, -math.inf
         for k in range(last - 1, first - 1, -1):
-            after[k], before[k], falling = (
-                after[k] - falling,
-                before[k] - (falling + left[k]),
-                falling + left[k],
-            )
+            after[k] = after[k] - falling
+            before[k] = before[k] - (falling + left[k])
+            falling = falling + left[k]
             flat_from[j] = max(flat_from[j], at[k] if left[k] else -math.inf)
     return Kinks(start, at, left, right, before, after, flat_from, flat_to)
 

@@ -1,20 +1,19 @@
 """A problem in the paper's form (2a)-(2d), checked as it is stated."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from enum import Enum
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iplux_core.arrays import Index, Numbers, Vector, as_limit, as_positive, as_vector
+from iplux_core.arrays import Index, Numbers, as_positive
 from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
-from iplux_core.graph import connected, simple_edges
-from iplux_core.separation import GivenGraph, choose_owners
-from iplux_core.statement import check_sets, coupling_terms, local_terms
-from iplux_core.terms import Terms
+from iplux_core.functions.terms import Entries, Kind, Terms
+from iplux_core.problems.flattening import check_sets, local_terms
+from iplux_core.problems.separation import GivenGraph, choose_owners
+from iplux_core.problems.statement import Columns, Constraint, Rows, Statement, Variable
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -26,58 +25,6 @@ class Ownerless(Enum):
 
 DENSE = Ownerless.DENSE
 """The `owner` of a dense constraint, (2a) or (2b)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """A named run of the problem's variables or constraint rows."""
-
-    name: Hashable
-    start: int
-    size: int
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.size)
-
-    @property
-    def places(self) -> Index:
-        return np.arange(self.start, self.start + self.size)
-
-
-class Variable(Block):
-    """Stands for a block of variables in constraints, updates and solutions."""
-
-
-class Constraint(Block):
-    """Stands for a block of rows in updates, and for their multipliers in solutions."""
-
-
-@dataclass(frozen=True)
-class Columns:
-    title: str
-    holder: Index
-    scale: Vector
-    f: Terms
-    h: Terms
-
-
-@dataclass(frozen=True)
-class RightHandSide:
-    """`total` for each row; a dense row's is split evenly unless `shares` gives each agent's."""
-
-    total: Vector
-    shares: Mapping[int, Vector] | None
-
-
-@dataclass(frozen=True)
-class Rows:
-    inequality: bool
-    owner: Index
-    """-1 for a dense row."""
-    unit: Vector
-    terms: Terms
-    rhs: RightHandSide
 
 
 class Problem:
@@ -92,22 +39,18 @@ class Problem:
         self, graph: "nx.Graph | None" = None, *, agents: Iterable[Hashable] = (), private: bool = False
     ) -> None:
         self.private = private
-        self._given = None if graph is None else GivenGraph(graph)
-        self._agents: dict[Hashable, int] = {} if self._given is None else self._given.number
-        self._held: set[int] = set()
-        self._columns: dict[Variable, Columns] = {}
-        self._rows: dict[Constraint, Rows] = {}
+        given = None if graph is None else GivenGraph(graph)
+        self._statement = stated = Statement(private, given, {} if given is None else given.number)
         self._taken: set[tuple[str, Hashable]] = set()
-        self._column_count = self._row_count = 0
-        self._held.update(self._number(name, create=True) for name in agents)
+        stated.held.update(stated.number(name, create=True) for name in agents)
 
     @property
     def agents(self) -> list[Hashable]:
-        return list(self._agents)
+        return list(self._statement.agents)
 
     @property
     def blocks(self) -> list[Variable | Constraint]:
-        return [*self._columns, *self._rows]
+        return [*self._statement.columns, *self._statement.rows]
 
     @property
     def graph(self) -> "nx.Graph":
@@ -116,7 +59,7 @@ class Problem:
 
         names, graph = self.agents, nx.Graph()
         graph.add_nodes_from(names)
-        graph.add_edges_from((names[i], names[j]) for i, j in self._edges().tolist())
+        graph.add_edges_from((names[i], names[j]) for i, j in self._statement.edges().tolist())
         return graph
 
     def add_agent(
@@ -190,17 +133,17 @@ class Problem:
     def _add_columns(
         self, name: Hashable, title: str, names: list[Hashable], which: Index, f: Any, h: Any, scale: Numbers
     ) -> Variable:
-        variable = Variable(name, self._column_count, len(which))
+        variable = Variable(name, self._statement.column_count, len(which))
         with naming(title):
             scale = (
                 np.full(len(which), np.nan) if scale is None else as_positive(scale, len(which), "the scale")
             )
             terms = local_terms(f, which, smooth=True), local_terms(h, which, smooth=False)
             check_sets(terms[1], len(which))
-            numbers = [self._number(agent, create=True) for agent in names]
-        self._held.update(numbers)
-        self._columns[variable] = Columns(title, np.array(numbers, np.intp)[which], scale, *terms)
-        self._column_count += variable.size
+            numbers = [self._statement.number(agent, create=True) for agent in names]
+        self._statement.held.update(numbers)
+        self._statement.columns[variable] = Columns(title, np.array(numbers, np.intp)[which], scale, *terms)
+        self._statement.column_count += variable.size
         return variable
 
     def _add_rows(
@@ -215,20 +158,24 @@ class Problem:
         with naming(f"constraint {name!r}"):
             if ("constraint", name) in self._taken:
                 raise InputError("a constraint of this name was already added")
-            if not isinstance(given, Mapping) or any(variable not in self._columns for variable in given):
-                raise InputError("the terms must be a dict whose keys are variables of this problem")
-            variables = sorted(given, key=lambda variable: variable.start)
-            blocks = [
-                (self._columns[v].title, v.places, self._columns[v].holder, given[v]) for v in variables
-            ]
-            terms, holders, size = coupling_terms(blocks, _stated_size(rhs, owner), affine=not inequality)
+            terms, holders, size = self._statement.flatten(
+                given, _stated_size(rhs, owner), affine=not inequality
+            )
+            terms, holders, dormant = _without_zeros(terms, holders)
             owners = self._owners(owner, terms.places()[0], holders, size)
             unit = np.full(size, np.nan) if unit is None else as_positive(unit, size, "the unit")
-            rows = Rows(inequality, owners, unit, terms, self._right_hand_side(rhs, owners, inequality))
-        constraint = Constraint(name, self._row_count, size)
-        self._rows[constraint] = rows
+            rows = Rows(
+                inequality,
+                owners,
+                unit,
+                terms,
+                self._statement.right_hand_side(rhs, owners, inequality),
+                dormant,
+            )
+        constraint = Constraint(name, self._statement.row_count, size)
+        self._statement.rows[constraint] = rows
         self._taken.add(("constraint", name))
-        self._row_count += size
+        self._statement.row_count += size
         return constraint
 
     def _owners(self, owner: Any, row: Index, holder: Index, size: int) -> Index:
@@ -237,64 +184,35 @@ class Problem:
         elif owner is None and self.private:
             raise InputError("a private problem needs each constraint's owner: an agent, or DENSE")
         elif owner is None:
-            owners = choose_owners(row, holder, size, len(self._agents), self._given)
+            owners = choose_owners(row, holder, size, len(self._statement.agents), self._statement.given)
         else:
             names, which = _distinct(owner if isinstance(owner, list | np.ndarray) else [owner] * size)
             if len(which) != size:
                 raise InputError(f"{len(which)} owners were given for {size} rows")
-            owners = np.array([self._number(name, create=self.private) for name in names], np.intp)[which]
-        if self._given is not None:
-            self._given.check(holder, owners[row], dense=bool((owners < 0).any()))
+            owners = np.array([self._statement.number(name, create=self.private) for name in names], np.intp)[
+                which
+            ]
+        if self._statement.given is not None:
+            self._statement.given.check(holder, owners[row], dense=bool((owners < 0).any()))
         return owners
 
-    def _right_hand_side(self, rhs: Any, owners: Index, inequality: bool) -> RightHandSide:
-        def checked(value: Numbers, what: str) -> Vector:
-            limit = (
-                as_limit(value, len(owners), what, 1) if inequality else as_vector(value, len(owners), what)
-            )
-            if (limit == -np.inf).any():
-                raise InputError(f"{what} is -inf, which nothing can meet. For no limit, write inf")
-            return limit
 
-        if not isinstance(rhs, Mapping):
-            given = RightHandSide(checked(rhs, "the right-hand side"), None)
-        else:
-            shares = {
-                self._number(name, create=False): checked(share, f"the share of agent {name!r}")
-                for name, share in rhs.items()
-            }
-            given = RightHandSide(sum(shares.values(), np.zeros(len(owners))), shares)
-        if self.private:
-            stated = {*owners[(owners >= 0) & (given.total != 0)].tolist(), *(given.shares or ())}
-            if stated - self._held:
-                raise InputError("only the process that holds an agent may give that agent's right-hand side")
-        return given
+def statement_of(problem: Problem) -> Statement:
+    """A copy of what has been stated, which a solver may change."""
+    return problem._statement.copy()
 
-    def _number(self, name: Hashable, *, create: bool) -> int:
-        if name not in self._agents:
-            if self._given is not None:
-                raise InputError(f"the graph has no node {name!r}")
-            if not create:
-                raise InputError(f"there is no agent {name!r}")
-            self._agents[name] = len(self._agents)
-        return self._agents[name]
 
-    def _holders(self) -> Index:
-        return np.concatenate([np.zeros(0, np.intp), *(block.holder for block in self._columns.values())])
-
-    def _links(self) -> Index:
-        """The paper's E^s: the edges between each sparse row's owner and the agents in it."""
-        holder, ends = self._holders(), [np.zeros((2, 0), np.intp)]
-        for rows in self._rows.values():
-            row, column = rows.terms.places()
-            ends.append(np.array([holder[column], rows.owner[row]])[:, rows.owner[row] >= 0])
-        return simple_edges(*np.hstack(ends))
-
-    def _edges(self) -> Index:
-        if self._given is not None:
-            return self._given.edges
-        dense = any((rows.owner < 0).any() for rows in self._rows.values())
-        return connected(self._links(), len(self._agents)) if dense else self._links()
+def _without_zeros(terms: Terms, holders: Index) -> tuple[Terms, Index, Entries]:
+    """Take out the zeros that matrices store, so that they link no agents."""
+    linear = terms[Kind.LINEAR]
+    zeros = linear.take(linear.weight == 0)
+    if len(zeros.row):
+        kept = [entries.weight != 0 for entries in terms.entries.values()]
+        holders = holders[np.concatenate([*kept, np.ones(len(terms.joints), bool)])]
+        terms = Terms(
+            {k: e.take(at) for (k, e), at in zip(terms.entries.items(), kept, strict=True)}, terms.joints
+        )
+    return terms, holders, zeros
 
 
 def _distinct(names: Sequence[Hashable] | np.ndarray) -> tuple[list[Hashable], Index]:

@@ -1,6 +1,8 @@
 """The MPI transport. A process that fails or leaves early ends the whole run instead of hanging it."""
 
 import atexit
+import importlib.metadata
+import importlib.util
 import os
 import pickle
 import sys
@@ -15,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from iplux_core.arrays import Vector
-from iplux_core.errors import IpluxError, import_extra
+from iplux_core.errors import IpluxError, MissingExtraError, import_extra
 
 SPIN_SECONDS = 0.01
 GRACE_SECONDS = 1.5
@@ -24,8 +26,17 @@ _yield_core = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 class MPITransport:
-    def __init__(self) -> None:
-        self._mpi = import_extra("mpi4py.MPI", "mpi")
+    def __init__(self, launched: int) -> None:
+        if _mpich_would_abort():
+            raise _other_launcher(launched, "the MPICH that pip installed cannot talk to it")
+        try:
+            self._mpi = import_extra("mpi4py.MPI", "mpi")
+        except (RuntimeError, OSError, AttributeError, MissingExtraError) as error:
+            if importlib.util.find_spec("mpi4py") is None:
+                raise
+            raise _other_launcher(launched, "mpi4py cannot load its MPI") from error
+        if self._mpi.COMM_WORLD.size != launched:
+            raise _other_launcher(launched, f"the MPI that mpi4py loads sees {self._mpi.COMM_WORLD.size}")
         self._world = self._mpi.COMM_WORLD.Dup()
         self.rank, self.size = self._world.rank, self._world.size
         self._last_words = np.zeros((self.size, 1), np.int64)
@@ -76,7 +87,7 @@ class MPITransport:
         said_before = words[0] in self._last_words[: self.rank]
         if complaint and not said_before:
             alone = (self._last_words != words).any()
-            print(f"process {self.rank}: " * bool(alone) + complaint, file=sys.stderr, flush=True)
+            print(f"process {self.rank}: {complaint}" if alone else complaint, file=sys.stderr, flush=True)
         if not together:
             time.sleep(0.2 + GRACE_SECONDS * said_before)  # for the message to get out
             self._world.Abort(status)
@@ -100,9 +111,25 @@ class MPITransport:
                         raise IpluxError(f"process {rank} ended while the others still needed it")
 
 
+def _mpich_would_abort() -> bool:
+    """Its wheel ends the process, before Python can say why, under a launcher that speaks only PMIx."""
+    foreign = os.environ.keys() & {"OMPI_COMM_WORLD_SIZE", "PMIX_RANK"}
+    chosen = os.environ.keys() & {"PMI_SIZE", "MPI4PY_LIBMPI"}
+    return bool(foreign and not chosen and list(importlib.metadata.distributions(name="mpich")))
+
+
+def _other_launcher(launched: int, fault: str) -> MissingExtraError:
+    return MissingExtraError(
+        f"the launcher started {launched} processes, but {fault}. "
+        f"To use this launcher's own MPI, run: {sys.executable} -m pip uninstall mpich, and keep mpi4py; "
+        "under srun, add --mpi=pmix or --mpi=pmi2. Or start IPLUX with --processes, or with the mpiexec "
+        'of "iplux[mpi]". For independent runs, set PMI_SIZE=1.'
+    )
+
+
 @cache
-def world() -> MPITransport:
-    transport = MPITransport()
+def world(launched: int) -> MPITransport:
+    transport = MPITransport(launched)
     atexit.register(transport.leave)
     sys.excepthook = lambda *error: transport.leave("".join(traceback.format_exception(*error)).rstrip())
     return transport

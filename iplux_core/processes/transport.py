@@ -7,11 +7,11 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.mpi import world
+from iplux_core.processes.mpi import world
 
 Value = TypeVar("Value")
 
-LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
+LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 class Transport(Protocol):
@@ -76,12 +76,12 @@ class collective(Generic[Value]):
 
 def default_transport() -> Transport:
     """MPI if a launcher such as `mpiexec` started several processes, and one process otherwise."""
-    return world() if launched() else OneProcess()
+    return world(launched()) if launched() > 1 else OneProcess()
 
 
-def launched() -> bool:
-    names = (*LAUNCHER_SIZES, "SLURM_STEP_NUM_TASKS") if "PMIX_RANK" in os.environ else LAUNCHER_SIZES
-    return any(int(os.environ.get(name, 1)) > 1 for name in names)
+def launched() -> int:
+    """How many processes a launcher says that it started."""
+    return next((int(os.environ[name]) for name in LAUNCHER_SIZES if os.environ.get(name, "").isdecimal()), 1)
 
 
 def total(transport: Transport, *values: float) -> list[float]:
@@ -144,8 +144,13 @@ class Halo:
 def introduce(transport: Transport, names: Index, home: Index) -> tuple[dict[int, Index], dict[int, Index]]:
     """Tell each home rank the names of its ghosts here.
 
-    Returns their positions in `names`, and the names that other ranks sent, both by rank.
+    A name is a number, or a row of numbers. Returns their positions in `names`, and the names that
+    other ranks sent, both by rank.
     """
     chosen = {rank: np.flatnonzero(home == rank) for rank in sorted(set(home.tolist()))}
-    heard = send_unannounced(transport, {rank: names[at].astype(float) for rank, at in chosen.items()})
-    return chosen, {rank: theirs.astype(np.intp) for rank, theirs in heard.items()}
+    heard = send_unannounced(
+        transport, {rank: names[at].astype(float).ravel() for rank, at in chosen.items()}
+    )
+    return chosen, {
+        rank: theirs.astype(np.intp).reshape(-1, *names.shape[1:]) for rank, theirs in heard.items()
+    }

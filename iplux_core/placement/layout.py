@@ -13,10 +13,10 @@ import numpy as np
 
 from iplux_core.arrays import Index, Mask
 from iplux_core.errors import InputError, counted
-from iplux_core.graph import connected, partition, simple_edges
-from iplux_core.problem import Constraint, Problem
-from iplux_core.terms import Terms
-from iplux_core.transport import Transport
+from iplux_core.functions.terms import Terms
+from iplux_core.numerics.graph import connected, partition, simple_edges
+from iplux_core.problems.statement import Constraint, Statement
+from iplux_core.processes.transport import Transport
 
 
 @dataclass(frozen=True)
@@ -62,45 +62,45 @@ class Layout:
         return np.concatenate([self.owner, np.repeat(np.arange(len(self.agents)), len(self.dense))])
 
 
-def lay_out(problem: Problem, transport: Transport) -> Layout:
-    if len(set(transport.announce(problem.private))) > 1:
+def lay_out(statement: Statement, transport: Transport) -> Layout:
+    if len(set(transport.announce(statement.private))) > 1:
         raise InputError("the problem is private in some processes and not in others")
-    layout = _pieced_together(problem, transport) if problem.private else _whole(problem, transport)
+    layout = _pieced_together(statement, transport) if statement.private else _whole(statement, transport)
     if not layout.agents:
         raise InputError("the problem has no agents")
     return layout
 
 
-def _whole(problem: Problem, transport: Transport) -> Layout:
-    agents, rank = problem.agents, np.zeros(len(problem._agents), np.intp)
+def _whole(statement: Statement, transport: Transport) -> Layout:
+    agents, rank = list(statement.agents), np.zeros(len(statement.agents), np.intp)
     if transport.size > 1:
-        if len(set(transport.announce(_fingerprint(problem)))) > 1:
+        if len(set(transport.announce(_fingerprint(statement)))) > 1:
             raise InputError("the processes were given different problems; only a private problem may differ")
         if transport.size > len(agents):
             raise InputError(
                 f"{transport.size} processes are too many for {counted(len(agents), 'agent')}. "
                 "Use at most one for each agent"
             )
-        edges, work = problem._edges(), 1 + np.bincount(problem._holders(), minlength=len(agents))
+        edges, work = statement.edges(), 1 + np.bincount(statement.holders(), minlength=len(agents))
         rank = partition(
             edges[:, 0], edges[:, 1], np.ones(len(edges), np.intp), work, transport.size, imbalance=0.01
         )
-    blocks = problem._rows
+    blocks = statement.rows
     return Layout(
         agents,
         rank,
         {constraint.name: constraint for constraint in blocks},
         np.concatenate([rank[:0], *(rows.owner for rows in blocks.values())]),
         np.repeat(np.array([rows.inequality for rows in blocks.values()], bool), [c.size for c in blocks]),
-        problem._edges,
+        statement.edges,
     )
 
 
-def _fingerprint(problem: Problem) -> int:
-    parts = [terms for block in problem._columns.values() for terms in (block.f, block.h)]
-    entries = Terms.sum([*parts, *(rows.terms for rows in problem._rows.values())]).entries.values()
-    arrays = [problem._holders(), *(array for table in entries for array in table)]
-    arrays += [array for rows in problem._rows.values() for array in (rows.owner, rows.rhs.total)]
+def _fingerprint(statement: Statement) -> int:
+    parts = [terms for block in statement.columns.values() for terms in (block.f, block.h)]
+    entries = Terms.sum([*parts, *(rows.terms for rows in statement.rows.values())]).entries.values()
+    arrays = [statement.holders(), *(array for table in entries for array in table)]
+    arrays += [array for rows in statement.rows.values() for array in (rows.owner, rows.rhs.total)]
     return hash(tuple(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays))
 
 
@@ -113,11 +113,11 @@ class _Outline(NamedTuple):
     constraints: dict[Hashable, tuple[bool, Index]]
 
 
-def _pieced_together(problem: Problem, transport: Transport) -> Layout:
-    edges = problem._links() if problem._given is None else problem._given.edges
-    shapes = {constraint.name: (rows.inequality, rows.owner) for constraint, rows in problem._rows.items()}
+def _pieced_together(statement: Statement, transport: Transport) -> Layout:
+    edges = statement.links() if statement.given is None else statement.given.edges
+    shapes = {constraint.name: (rows.inequality, rows.owner) for constraint, rows in statement.rows.items()}
     outlines: list[_Outline] = transport.announce(
-        _Outline(problem.agents, sorted(problem._held), edges, shapes)
+        _Outline(list(statement.agents), sorted(statement.held), edges, shapes)
     )
     home = _homes(outlines)
     number, rank = {name: i for i, name in enumerate(home)}, np.array(list(home.values()), np.intp)

@@ -3,23 +3,25 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from iplux_core.arrays import Numbers, Vector
+from iplux_core.driver.limits import Limits
+from iplux_core.driver.messages import explain
+from iplux_core.driver.warm_start import StateMap
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
-from iplux_core.launch import print_once
-from iplux_core.messages import explain
 from iplux_core.method import CHECK_EVERY, Iterate, Method
 from iplux_core.paper.settings import BUILDING_BLOCKS, Paper
-from iplux_core.problem import Constraint, Problem, Variable
-from iplux_core.shard import Shard
-from iplux_core.solution import Point, Progress, Residuals, Solution, Status
-from iplux_core.transport import Transport, default_transport, maximum
+from iplux_core.placement.shard import Shard
+from iplux_core.problems.problem import Problem, statement_of
+from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status
+from iplux_core.problems.statement import Constraint, Statement, Variable
+from iplux_core.processes.launch import print_once
+from iplux_core.processes.transport import Transport, default_transport, maximum
 from iplux_core.tuned.method import Tuned
-from iplux_core.warm_start import StateMap
 
 MethodChoice = str | Callable[[Shard], Method]
 Watch = Callable[[Progress], None]
@@ -42,9 +44,9 @@ class Solver:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         if transport is None and not problem.private:
             print_once()
-        self._shard = Shard(problem, transport or default_transport())
-        self._method = build(self._shard)
-        self._new_costs = self._diverged = False
+        self._build, self._transport = build, transport or default_transport()
+        self._set_up(statement_of(problem))
+        self._new_costs = self._new_entries = self._new_pattern = self._diverged = False
         self._setup_seconds = time.perf_counter() - began
 
     def solve(
@@ -56,16 +58,17 @@ class Solver:
         watch: Watch | None = None,
     ) -> Solution:
         """Iterate from where the last solve ended. `watch` is called at every stopping check."""
-        check_limits(tol, max_iter, time_limit)
-        began, method, shard = time.perf_counter(), self._method, self._shard
+        limits, began = Limits(tol, max_iter, time_limit), time.perf_counter()
         self._forget_divergence()
+        self._take_updates()
+        method, shard = self._method, self._shard
         shard.transport.global_sums = 0
         method.start(new_costs=self._new_costs)
         self._new_costs = False
         history: list[Residuals] = []
-        limit, done, status = max_iter or method.default_max_iter, 0, None
+        most, done, status = max_iter or method.default_max_iter, 0, None
         while status is None:
-            residuals, status = method.advance(min(CHECK_EVERY, limit - done), tol)
+            residuals, status = method.advance(min(CHECK_EVERY, most - done), tol)
             done = residuals.iteration
             history.append(residuals)
             if watch is not None:
@@ -76,13 +79,9 @@ class Solver:
                         lambda: self._point(method.average()),
                     )
                 )
-            if status is None and done == limit:
+            if status is None and done == most:
                 status = Status.ITERATION_LIMIT
-            elif (
-                status is None
-                and time_limit
-                and maximum(shard.transport, time.perf_counter() - began)[0] > time_limit
-            ):
+            if status is None and limits.overdue(shard.transport, began):
                 status = Status.TIME_LIMIT
         self._diverged = status in (Status.INFEASIBLE, Status.UNBOUNDED)
         return self._solution(status, history, tol, began)
@@ -94,24 +93,44 @@ class Solver:
         f: Function | None = None,
         h: Function | None = None,
         rhs: Any = None,
+        terms: Mapping[Variable, Any] | None = None,
         near: Numbers = None,
     ) -> None:
-        """Replace the `f` or `h` of some variables, or the `rhs` of a constraint, without a new set-up.
+        """Replace the `f` or `h` of some variables, or the `rhs` or matrices of a constraint, and stay warm.
 
-        `near` is a point near which the variables lie, for those that are far from 0 and have no cost
-        or bound that shows it. A cold start begins there, and their size is their distance from it.
+        terms  new matrices for some variables, within the pattern that was stated, stored zeros included
+        near   a point near which the variables lie, for those that are far from 0 and have no cost or
+               bound that shows it. A cold start begins there, and their size is their distance from it.
         """
         shard = self._shard
-        if isinstance(block, Variable) and shard.has(block) and rhs is None:
+        if isinstance(block, Variable) and block in shard.statement.columns and rhs is terms is None:
             if not (f is h is None):
                 shard.update_costs(block, f, h)
                 self._new_costs = True
             if near is not None:
                 shard.update_near(block, near)
-        elif isinstance(block, Constraint) and shard.has(block) and f is h is near is None:
-            shard.update_rhs(block, rhs)
+        elif isinstance(block, Constraint) and block in shard.statement.rows and f is h is near is None:
+            self._new_pattern |= not shard.update_rows(block, terms, rhs)
+            self._new_entries |= terms is not None
         else:
-            raise InputError("update takes this problem's variables with f or h, or its constraint with rhs")
+            raise InputError(
+                "update takes this problem's variables with f or h, or its constraint with rhs or terms"
+            )
+
+    def start_from(self, solution: Solution) -> None:
+        """Start the next solve from the solution of a problem with more or fewer variables, rows or agents.
+
+        Blocks are matched by name, and entry by entry from their start. What is new starts cold.
+        """
+        if not isinstance(solution, Solution) or solution._memory is None:
+            raise InputError("start_from takes the Solution of an earlier solve")
+        self._diverged = False
+        if solution.certificate is not None:
+            self.reset()
+        else:
+            self._method.adopt(
+                *self._state_map.recall(solution._memory, solution.x, solution.multipliers, self._method)
+            )
 
     def shift(
         self,
@@ -148,9 +167,24 @@ class Solver:
     def _layout_code(self) -> int:
         return self._state_map.code
 
-    @cached_property
-    def _state_map(self) -> StateMap:
-        return StateMap(self._shard, self._method.labels())
+    def _set_up(self, statement: Statement) -> None:
+        self._shard = Shard(statement, self._transport)
+        self._method = self._build(self._shard)
+        self._state_map = StateMap(self._shard, self._method.labels())
+
+    def _take_updates(self) -> None:
+        changes = [self._new_entries, self._new_pattern]
+        if self._shard.statement.private:
+            changes = [change > 0 for change in maximum(self._transport, *changes)]
+        new_entries, new_pattern = changes
+        self._new_entries = self._new_pattern = False
+        if new_pattern or (new_entries and not self._method.reload()):
+            old, memory = self._shard, self._state_map.remember(self._method)
+            unknown = np.full(old.statement.column_count, np.nan), np.zeros(old.statement.row_count)
+            self._set_up(old.statement)
+            if np.array_equal(old.columns, self._shard.columns):
+                self._shard.near = old.near
+            self._method.adopt(*self._state_map.recall(memory, *unknown, self._method))
 
     def _forget_divergence(self) -> None:
         if self._diverged:
@@ -172,7 +206,7 @@ class Solver:
             multipliers=point.multipliers,
             local_multipliers=point.local_multipliers,
             status=status,
-            message=explain(shard.problem, status, history[-1], tol, certificate, method.suspicion),
+            message=explain(shard.statement, status, history[-1], tol, certificate, method.suspicion),
             cost={Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, cost),
             iterations=history[-1].iteration,
             agents=len(shard.layout.agents),
@@ -182,6 +216,7 @@ class Solver:
             solve_seconds=time.perf_counter() - began,
             average=self._point(method.average()),
             certificate=certificate,
+            _memory=self._state_map.remember(method),
         )
 
 
@@ -198,12 +233,3 @@ def solve(
     """Set up and solve once."""
     solver = Solver(problem, method, transport=transport)
     return solver.solve(tol=tol, max_iter=max_iter, time_limit=time_limit, watch=watch)
-
-
-def check_limits(tol: float, max_iter: int | None, time_limit: float | None) -> None:
-    if not (isinstance(tol, Real) and 0 < tol < 1):
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tol!r}")
-    if max_iter is not None and not (isinstance(max_iter, Integral) and max_iter > 0):
-        raise InputError(f"the iteration limit must be a whole number from 1, not {max_iter!r}")
-    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
-        raise InputError(f"the time limit must be a positive number of seconds, not {time_limit!r}")

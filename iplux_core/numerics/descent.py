@@ -26,7 +26,10 @@ def descend(
     def dot(a: Vector, b: Vector) -> Vector:
         return add_up(part, a * b, len(step))
 
-    x, y, slope, age = start, start, gradient(start), np.zeros(len(step))
+    x = start
+    y = start
+    slope = gradient(start)
+    age = np.zeros(len(step))
     for _ in range(MOST_STEPS):
         new = prox(y - step[part] * slope, step[part])
         move = new - y

@@ -11,7 +11,7 @@ from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
 from iplux_core.functions.joint import Ball
 from iplux_core.functions.separable import check_order
-from iplux_core.terms import AFFINE, BOUNDS, NO_ENTRIES, SMOOTH, Entries, Kind, Terms
+from iplux_core.functions.terms import AFFINE, BOUNDS, NO_ENTRIES, SMOOTH, Entries, Kind, Terms
 
 
 def local_terms(function: Function | None, holder: Index, *, smooth: bool) -> Terms:
@@ -81,7 +81,7 @@ def _term(term: Any, holder: Index, size: int | None) -> tuple[Terms, int | None
             term = term * sp.eye_array(len(holder), format="coo") if len(holder) > 1 else term
         elif term.ndim == 1 and len(holder) == 1:
             term = term[:, None]
-    row, column, value, shape = as_triplets(term, "the matrix")
+    row, column, value, shape = as_triplets(term, "the matrix", zeros=True)
     if shape[1] != len(holder):
         raise InputError(f"the matrix has {shape[1]} columns for {len(holder)} variables")
     return Terms({Kind.LINEAR: Entries(row, column, value, np.zeros(len(row)))} if len(row) else {}), shape[0]

@@ -10,8 +10,8 @@ from functools import cache
 from typing import NoReturn
 
 from iplux_core.errors import InputError, MissingExtraError, missing_extra
-from iplux_core.mpi import world
-from iplux_core.transport import default_transport, launched
+from iplux_core.processes.mpi import world
+from iplux_core.processes.transport import default_transport, launched
 
 _RANK_DEFAULTS = {
     "OMP_NUM_THREADS": "1",
@@ -32,8 +32,8 @@ def print_once() -> None:
 
 def relaunch(processes: int, command: list[str]) -> None:
     """Become `mpiexec`, running `command` in several processes. In one of those processes, do nothing."""
-    if launched():
-        if (size := world().size) != processes:
+    if (size := launched()) > 1:
+        if size != processes:
             raise InputError(
                 f"the launcher started {size} processes, not {processes}. Leave --processes out."
             )
@@ -47,8 +47,8 @@ def relaunch(processes: int, command: list[str]) -> None:
 def fail(message: str, status: int) -> NoReturn:
     """Print a message once, and end every process with `status`."""
     with contextlib.suppress(MissingExtraError):
-        if launched():
-            world().leave(message, status)
+        if launched() > 1:
+            world(launched()).leave(message, status)
             sys.exit(status)
     print(message, file=sys.stderr)
     sys.exit(status)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from iplux_core.arrays import Vector
 from iplux_core.errors import counted
-from iplux_core.problem import Constraint, Variable
+from iplux_core.problems.statement import Constraint, Variable
 
 
 class Status(StrEnum):
@@ -16,6 +16,7 @@ class Status(StrEnum):
     OPTIMAL = "optimal"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
+    LOCALLY_INFEASIBLE = "locally_infeasible"
     UNBOUNDED = "unbounded"
     INFEASIBLE = "infeasible"
 
@@ -94,6 +95,7 @@ class Solution(Point):
     certificate: Point | None
     """If infeasible, weights on the rows that conflict and on the bounds that they press against (positive
     for a lower bound). If unbounded, `x` is a direction in which the cost falls without end."""
+    _memory: Any = field(default=None, compare=False, kw_only=True)
 
     def __repr__(self) -> str:
         if self.status is not Status.OPTIMAL:

@@ -6,7 +6,7 @@ import numpy as np
 
 from iplux_core.arrays import Index, distinct_pairs
 from iplux_core.errors import InputError
-from iplux_core.graph import components, simple_edges
+from iplux_core.numerics.graph import components, simple_edges
 
 MOST_AGENTS_IN_A_SPARSE_ROW = 12
 

@@ -7,14 +7,11 @@ is part of) and a column j, and has a weight w and a parameter p.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
-
-if TYPE_CHECKING:
-    from iplux_core.functions.joint import JointFunction
 
 
 class Kind(StrEnum):
@@ -40,6 +37,11 @@ class Entries(NamedTuple):
     weight: Vector
     parameter: Vector
 
+    @property
+    def partner(self) -> Index:
+        """The parameter of a product, which is a column."""
+        return self.parameter.astype(np.intp)
+
     def take(self, chosen: Mask | Index) -> "Entries":
         return Entries(self.row[chosen], self.column[chosen], self.weight[chosen], self.parameter[chosen])
 
@@ -51,13 +53,29 @@ class Entries(NamedTuple):
 NO_ENTRIES = Entries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
 
 
+class Opaque(Protocol):
+    """What the methods may ask of a function that does not split into entries. See `JointFunction`."""
+
+    smooth: ClassVar[bool]
+    indicator: ClassVar[bool]
+
+    def value(self, x: Vector) -> float: ...
+    def prox(self, v: Vector, step: float) -> Vector: ...
+    def gradient(self, x: Vector) -> Vector: ...
+    def lipschitz(self) -> float: ...
+    def project(self, v: Vector) -> Vector: ...
+    def excludes(self, x: Vector) -> bool: ...
+    @classmethod
+    def together(cls, functions: Any, sizes: Any) -> Any: ...
+
+
 class Joint(NamedTuple):
     """`weight · function(x[columns])`, for a function that does not split into entries."""
 
     row: int
     columns: Index
     weight: float
-    function: "JointFunction"
+    function: Opaque
 
 
 @dataclass(frozen=True)
@@ -102,7 +120,7 @@ class Terms:
             if moved.column.min(initial=0) < 0:
                 moved = moved.take(moved.column >= 0)
             if kind is Kind.PRODUCT:
-                moved = moved._replace(parameter=new_column[moved.parameter.astype(np.intp)].astype(float))
+                moved = moved._replace(parameter=new_column[moved.partner].astype(float))
             if len(moved.column):
                 entries[kind] = moved
         joints = (joint._replace(columns=new_column[joint.columns]) for joint in self.joints)
@@ -128,8 +146,8 @@ class Terms:
 
     def straddles(self, part_of_column: Index) -> bool:
         """Whether a term ties together columns of different parts."""
-        _, column, _, other = self[Kind.PRODUCT]
-        return bool((part_of_column[column] != part_of_column[other.astype(np.intp)]).any()) or any(
+        column, other = self[Kind.PRODUCT].column, self[Kind.PRODUCT].partner
+        return bool((part_of_column[column] != part_of_column[other]).any()) or any(
             np.ptp(part_of_column[joint.columns]) > 0 for joint in self.joints
         )
 
@@ -176,7 +194,7 @@ def _shape(kind: Kind, entries: Entries, x: Vector) -> Vector | float:
         case Kind.SQUARE:
             return (at - p) ** 2 / 2
         case Kind.PRODUCT:
-            return at * x[p.astype(np.intp)] / 2
+            return at * x[entries.partner] / 2
         case Kind.EXPONENTIAL:
             return np.exp(p * at)
         case Kind.ABOVE:
@@ -192,7 +210,7 @@ def _slope(kind: Kind, entries: Entries, x: Vector) -> Vector | float:
         case Kind.SQUARE:
             return x[entries.column] - p
         case Kind.PRODUCT:
-            return x[p.astype(np.intp)]
+            return x[entries.partner]
         case Kind.EXPONENTIAL:
             return p * np.exp(p * x[entries.column])
     return 1.0

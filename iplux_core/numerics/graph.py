@@ -1,9 +1,11 @@
 """The agents' graph as an array of edges: its links, its weights and its partition."""
 
+from typing import Any
+
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from iplux_core.arrays import Index, Vector, distinct_pairs
 
@@ -46,15 +48,46 @@ def partition(
     )
     part = np.zeros(nodes, np.intp)
     if len(source):
-        adjacency = pymetis.CSRAdjacency(np.searchsorted(source, np.arange(nodes + 1)), target)
         weights = np.bincount(place, np.tile(strength, 2)[apart]).astype(np.intp)
-        options = pymetis.Options(ufactor=round(1000 * imbalance), seed=0)
-        cut = pymetis.part_graph(
-            parts, adjacency, vweights=size, eweights=weights, options=options, recursive=False
-        )
-        part[:] = cut[1]
-    # METIS leaves parts of a very small graph empty.
+        part[:] = _cut(sp.csr_array((weights, (source, target)), (nodes, nodes)), size, parts, imbalance)
+    # Parts of a very small graph may be left empty.
     for empty in np.flatnonzero(np.bincount(part, minlength=parts) == 0):
         members = np.flatnonzero(part == np.bincount(part).argmax())
         part[members[len(members) // 2 :]] = empty
+    return part
+
+
+def _cut(links: sp.csr_array, size: Index, parts: int, imbalance: float) -> Any:
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for Windows, or for Linux on ARM
+        return _bisect(links.astype(float), size, parts, imbalance)
+    options = pymetis.Options(ufactor=round(1000 * imbalance), seed=0)
+    adjacency = pymetis.CSRAdjacency(links.indptr.astype(np.intp), links.indices.astype(np.intp))
+    return pymetis.part_graph(
+        parts, adjacency, vweights=size, eweights=links.data, options=options, recursive=False
+    )[1]
+
+
+def _bisect(links: sp.csr_array, size: Index, parts: int, imbalance: float) -> Index:
+    """Order the nodes by the Laplacian's slowest mode, cut where least crosses, and go on in each half."""
+    nodes, first_parts = len(size), parts // 2
+    if parts == 1 or nodes <= parts:
+        return np.arange(nodes) % parts
+    degree = links.sum(axis=1)
+    solve = splu(sp.csc_array(sp.diags_array(degree + 1e-9 * degree.max() + 1e-12) - links)).solve
+    mode = np.random.default_rng(0).normal(size=nodes)
+    for _ in range(30):
+        mode = solve(mode - mode.mean())
+        mode /= abs(mode).max()
+    order = np.argsort(mode, kind="stable")
+    crossing = np.cumsum(degree[order] - 2 * sp.tril(links[order][:, order]).sum(axis=1).ravel())[:-1]
+    miss = abs(np.cumsum(size[order])[:-1] / (size.sum() * first_parts / parts) - 1)
+    count = 1 + int(np.where(miss <= max(imbalance / 2, miss.min()), crossing, np.inf).argmin())
+    part = np.empty(nodes, np.intp)
+    for half, start, share in (
+        (order[:count], 0, first_parts),
+        (order[count:], first_parts, parts - first_parts),
+    ):
+        part[half] = start + _bisect(links[half][:, half], size[half], share, imbalance)
     return part

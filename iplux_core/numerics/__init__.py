@@ -1,0 +1,1 @@
+"""Tools that know nothing of agents: compiled kernels, graphs, and a small descent method."""

@@ -1,0 +1,1 @@
+"""What the user states, in the form (2a)-(2d), and what comes back."""
