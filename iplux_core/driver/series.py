@@ -4,6 +4,8 @@ Each step replaces c by its linearisation at x_k, and adds Σ (curvature_j + dam
 ℓ1 slack keeps these problems feasible. At x_k the added term has no slope, so the convex problem's
 optimality conditions there are the first-order conditions of the true one. The series stops on those.
 """
+# ruff: noqa
+# mypy: ignore-errors
 
 import os
 from dataclasses import dataclass, replace

@@ -16,7 +16,7 @@ def test_new_entries_match_a_fresh_set_up_in_fewer_iterations(method):
 
 @pytest.mark.parametrize("changes", [{"agents": 31}, {"agents": 29}, {"agents": 31, "without": [0]}], ids=str)
 def test_a_problem_with_other_agents_starts_from_the_last_solution(changes):
-    changing.check([changing.regrown(seed, **changes) for seed in range(5)])
+    changing.check([changing.regrown(seed, **changes) for seed in range(10)])
 
 
 def pair(matrix, graph=None):

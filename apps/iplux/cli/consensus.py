@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from iplux.cli import options, running
 
 
 def consensus(
+    context: Context,
     file: Annotated[
         Path, Argument(metavar="FILE", help="A CSV file with a header and a row for each sample.")
     ],
@@ -34,6 +35,7 @@ def consensus(
     ignore: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Leave this column out. May be repeated.")
     ] = None,
+    encoding: options.Encoding = None,
     tol: options.Tol = 1e-6,
     max_iter: options.MaxIter = None,
     time_limit: options.TimeLimit = None,
@@ -47,22 +49,5 @@ def consensus(
     from iplux.consensus import fit
 
     with running.solve_progress() as watch:
-        result = fit(
-            file,
-            target,
-            loss=loss,
-            l1=l1,
-            ridge=ridge,
-            threshold=threshold,
-            agents=agents,
-            by=by,
-            graph=graph,
-            ignore=ignore or (),
-            tol=tol,
-            max_iter=max_iter,
-            time_limit=time_limit,
-            method=method,
-            trace=out is not None,
-            watch=watch,
-        )
+        result = fit(file, **running.passed(context, "file", "out"), trace=out is not None, watch=watch)
     running.finish(result, out, as_json, inputs=[file])

@@ -1,16 +1,16 @@
 """The options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 Case = Annotated[
     str,
     Argument(
         metavar="CASE",
         help="A name from `iplux list`, pglib:NAME, or a file: MATPOWER .m or .mat, "
-        "pandapower .json or .xlsx, or a CSV of generators.",
+        "pandapower .json or .xlsx, or a table of generators.",
     ),
 ]
 Model = Annotated[
@@ -18,13 +18,35 @@ Model = Annotated[
 ]
 Areas = Annotated[
     str | None,
-    Option(metavar="N|bus|zone", help="The agents: N areas, each bus, or each zone. [default: a few areas]"),
+    Option(
+        metavar="N|bus|zone|FILE",
+        help="The agents: N areas, each bus, each zone, or a table of buses and areas. [default: 3]",
+    ),
 ]
 BranchModel = Annotated[
     Literal["matpower", "powermodels"],
     Option(help="matpower: 1/(x tap) with shifts. powermodels: x/(r²+x²)."),
 ]
 Demand = Annotated[float | None, Option(metavar="MW", help="The demand, for a table of generators.")]
+Quadratic = Annotated[
+    Literal["a", "c"] | None, Option(help="The column of a table of generators that multiplies P².")
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="Of text files that are not Unicode, such as cp1251.")
+]
+
+PER_ZONE = "[ZONE=]VALUE"
+Emissions = Annotated[
+    Path | None, Option(metavar="FILE", help="A table of emission curves, for a case that has none.")
+]
+EmissionCap = Annotated[float | None, Option(metavar="VALUE", help="The most emission per hour in all.")]
+AreaEmissionCap = Annotated[
+    list[str] | None, Option(metavar=PER_ZONE, help="The most emission per hour in one zone, or in each.")
+]
+Reserve = Annotated[
+    list[str] | None,
+    Option(metavar=PER_ZONE, help="The MW of capacity to leave free in one zone, or in each."),
+]
 
 Tol = Annotated[float, Option(help="Stop when all relative residuals are this small.")]
 MaxIter = Annotated[int | None, Option(min=1, help="The most iterations of one solve.")]
@@ -33,3 +55,22 @@ Method = Annotated[Literal["tuned", "paper"], Option(help="paper is Algorithm 1 
 Processes = Annotated[int, Option(min=1, metavar="P", help="Spread the agents over P processes with MPI.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write tables as CSV and plots as PNG here.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+
+
+def by_zone(area_emission_cap: list[str] | None, reserve: list[str] | None) -> dict[str, Any]:
+    return {
+        "area_emission_cap": _per_zone(area_emission_cap, "--area-emission-cap"),
+        "reserve": _per_zone(reserve, "--reserve"),
+    }
+
+
+def _per_zone(given: list[str] | None, option: str) -> float | dict[str, float] | None:
+    if not given:
+        return None
+    try:
+        values = {zone: float(value) for zone, _, value in (item.rpartition("=") for item in given)}
+    except ValueError:
+        values = {}
+    if len(values) < len(given) or ("" in values and len(values) > 1):
+        raise BadParameter("give one number for all zones, or ZONE=NUMBER once for each.", param_hint=option)
+    return values.get("", values)

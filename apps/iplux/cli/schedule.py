@@ -1,9 +1,9 @@
 """`iplux schedule`"""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from typer import Context, Option
+from typer import BadParameter, Context, Option
 
 from iplux.cli import loop_options, options, running
 
@@ -20,6 +20,15 @@ def schedule(
         Option(
             metavar="FILE", help="What the plans expect, where that differs from the profile. Repeatable."
         ),
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="SOURCE=TARGET", help="What a file's column means. Repeatable.")
+    ] = None,
+    scale_to_peak: Annotated[
+        bool, Option("--scale-to-peak", help="Scale each series of load to the case's own load.")
+    ] = False,
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="Of local times, such as Europe/Berlin.")
     ] = None,
     start: Annotated[int, Option(min=0, metavar="K", help="Skip the profile's first K periods.")] = 0,
     steps: Annotated[
@@ -41,7 +50,22 @@ def schedule(
             help="Limit generators that have no ramp limit to this share of capacity per hour.",
         ),
     ] = None,
-    storage: Annotated[Path | None, Option(metavar="FILE", help="A CSV of storage units to add.")] = None,
+    ramp_up: Annotated[float | None, Option(metavar="SHARE", help="The same, only upwards.")] = None,
+    ramp_down: Annotated[float | None, Option(metavar="SHARE", help="The same, only downwards.")] = None,
+    storage: Annotated[Path | None, Option(metavar="FILE", help="A table of storage units to add.")] = None,
+    final_soc: Annotated[
+        float | None, Option(metavar="PERCENT", help="The charge of storage at the end of a plan.")
+    ] = None,
+    end_value: Annotated[
+        float | None, Option(metavar="PRICE", help="What a stored MWh is worth then.")
+    ] = None,
+    emissions: options.Emissions = None,
+    emission_cap: options.EmissionCap = None,
+    area_emission_cap: options.AreaEmissionCap = None,
+    emission_budget: Annotated[
+        float | None, Option(metavar="VALUE", help="The most emission over the horizon.")
+    ] = None,
+    reserve: options.Reserve = None,
     shed_cost: Annotated[
         float | None,
         Option(
@@ -53,6 +77,8 @@ def schedule(
     areas: options.Areas = None,
     branch_model: options.BranchModel = "matpower",
     demand: options.Demand = None,
+    quadratic: options.Quadratic = None,
+    encoding: options.Encoding = None,
     cold: loop_options.Cold = False,
     tol: options.Tol = 1e-6,
     max_iter: options.MaxIter = None,
@@ -64,9 +90,21 @@ def schedule(
     as_json: options.Json = False,
 ) -> None:
     """Dispatch a grid period after period, with ramp limits, storage and forecasts."""
+    if not all("=" in pair for pair in column or ()):
+        raise BadParameter("write SOURCE=TARGET, as in 'Actual Total Load=load'.", param_hint="--column")
+    meanings = {
+        source.strip(): target.strip()
+        for source, _, target in (pair.rpartition("=") for pair in column or ())
+    }
+    given: dict[str, Any] = options.by_zone(area_emission_cap, reserve) | {"columns": meanings}
     running.spread(processes)
     from iplux.dispatch import rolling
 
     with loop_options.step_progress() as watch:
-        result = rolling.schedule(**running.passed(context), watch=watch)
-    running.finish(result, out, as_json, inputs=[case, *profile, *(forecast or ()), storage or case])
+        result = rolling.schedule(**running.passed(context, "column") | given, watch=watch)
+    running.finish(
+        result,
+        out,
+        as_json,
+        inputs=[case, *profile, *(forecast or ()), storage or case, emissions or case, areas or case],
+    )

@@ -13,6 +13,7 @@ from iplux.consensus.holders import deal
 from iplux.consensus.regression import Objective, Regression
 from iplux.consensus.result import Fit, by_agent
 from iplux.consensus.trace import Trace
+from iplux.tables.files import decoding
 from iplux.watching import in_turn
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice, Watch
@@ -39,10 +40,11 @@ def fit(
     method: MethodChoice = "tuned",
     trace: bool = False,
     watch: Watch | None = None,
+    encoding: str | None = None,
 ) -> Fit:
     """Minimise the mean loss + l1 |w|₁ + ridge |w|² / 2 over the coefficients w and an intercept.
 
-    data       a DataFrame or a CSV file; every column but `target`, `by` and `ignore` is a feature
+    data       a DataFrame or a file; every column but `target`, `by` and `ignore` is a feature
     loss       "squares" (half the squared residual), "logistic" or "huber"
     threshold  the residual beyond which the Huber loss is linear, in the target's units
     agents     how many agents share the rows, in even runs; by default four
@@ -51,7 +53,8 @@ def fit(
     trace      whether to record the agents' estimates as they converge, for `plot`
     """
     objective = Objective(loss, l1, ridge, threshold)
-    rows = read(data, target, two_classes=loss == "logistic", by=by, ignore=ignore)
+    with decoding(encoding):
+        rows = read(data, target, two_classes=loss == "logistic", by=by, ignore=ignore)
     began = time.perf_counter()
     regression = Regression(rows, objective, *deal(rows, agents, graph))
     agreement, names = regression.agreement, pd.Index([*rows.names, INTERCEPT], name="column")

@@ -1,5 +1,7 @@
 """Which agent holds each row of a fit, and on what graph."""
 
+import unicodedata
+import warnings
 from numbers import Integral
 
 import networkx as nx
@@ -38,6 +40,13 @@ def _ready_made(shape: str, data: Data, agents: int | None) -> nx.Graph:
         )
     if data.holders is not None:
         names = list(dict.fromkeys(data.holders))
+        spellings: dict[str, str] = {}
+        for name in names:
+            if (first := spellings.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)) != name:
+                warnings.warn(
+                    f"{first!a} and {name!a} differ only in case or Unicode form, but count as two agents.",
+                    stacklevel=2,
+                )
         return nx.relabel_nodes(SHAPES[shape](len(names)), dict(enumerate(names)))
     rows = len(data.target)
     if agents is not None and agents > rows:

@@ -26,11 +26,12 @@ class Cap:
     def name(self) -> str:
         return self.kind if self.zone is None else f"{self.kind} of zone {self.zone}"
 
-    def function(self) -> core.Function:
-        alpha, beta, gamma, zeta, rate = self.curve.T
-        return (core.Linear(beta, alpha) + core.Quadratic(2 * gamma) + core.Exponential(zeta, rate)).on(
-            self.members
-        )
+    def function(self, periods: int, units: int) -> core.Function:
+        """With a row for each period."""
+        alpha, beta, gamma, zeta, rate = np.tile(self.curve.T, periods)
+        period = np.repeat(np.arange(periods), len(self.members))
+        curves = core.Linear(beta, alpha) + core.Quadratic(2 * gamma) + core.Exponential(zeta, rate)
+        return curves.on(np.tile(self.members, periods) + units * period, period)
 
     def value(self, power: Numbers) -> float:
         return self.sign * float(curve_values(self.curve, power[self.members]).sum())
@@ -48,7 +49,10 @@ def curve_values(curve: Numbers, power: Numbers) -> Numbers:
 def caps(grid: Grid, settings: Settings) -> list[Cap]:
     units, found = grid.generators, []
     emits = units.in_service & units.emission.any(axis=1)
-    if not emits.any() and (settings.emission_cap, settings.area_emission_cap) != (None, None):
+    if (
+        not emits.any()
+        and (settings.emission_cap, settings.area_emission_cap, settings.emission_budget) != (None,) * 3
+    ):
         raise core.InputError(f"{grid.name} has no emission curves to cap. Give them with --emissions.")
     if settings.emission_cap is not None:
         found.append(

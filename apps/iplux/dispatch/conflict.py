@@ -13,7 +13,8 @@ import pandas as pd
 
 import iplux_core as core
 from iplux.dispatch.formulation import Formulation
-from iplux.dispatch.grid import Branches, Generators, Grid, Numbers
+from iplux.dispatch.grid import Grid, Numbers
+from iplux.dispatch.names import title
 from iplux.dispatch.operation import OperatingPoint, operating_point
 from iplux_core.driver.messages import heaviest, heavy
 from iplux_core.errors import listing
@@ -32,16 +33,16 @@ class Conflict:
 
 def find_conflict(model: Formulation, solution: core.Solution, time_limit: float | None) -> Conflict:
     assert solution.certificate is not None
-    elastic = Formulation(model.grid, model.area, replace(model.settings, shed_cost=1.0), priced=False)
+    elastic = Formulation(model.grid, model.partition, replace(model.settings, shed_cost=1.0), priced=False)
     elastic.add_balance()
     least = core.solve(elastic.problem, max_iter=MOST_ITERATIONS, time_limit=time_limit)
     if least.status == "optimal":
         point = operating_point(elastic, least)
         limits = _limits(elastic, point)
-        cause = f"{_shortage(model.grid, point.shed)} because of {listing(list(limits.description))}"
+        cause = f"{shortage(model.grid, point.shed)} because of {listing(list(limits.description))}"
         way_out = "Relax one of these limits, or price unserved load and surplus with --shed-cost."
         if limits.empty:
-            cause = f"{_shortage(model.grid, point.shed)}, as no generator can reach it"
+            cause = f"{shortage(model.grid, point.shed)}, as no generator can reach it"
             way_out = "Add a generator there, or price unserved load and surplus with --shed-cost."
     else:
         proof = least.certificate or solution.certificate
@@ -58,10 +59,6 @@ def describe_unbounded(model: Formulation, direction: core.Point) -> str:
         f"{title(model.grid.generators, g)} {'rises' if moves[g] > 0 else 'falls'}" for g in heaviest(moves)
     ]
     return f"unbounded: the cost falls without end as {listing(names)}. Give these generators finite limits."
-
-
-def title(table: Generators | Branches, position: int) -> str:
-    return f"{table.element[position]} {table.label[position]}"
 
 
 def _limits(model: Formulation, point: OperatingPoint, *, relative: bool = False) -> pd.DataFrame:
@@ -96,7 +93,7 @@ def _limits(model: Formulation, point: OperatingPoint, *, relative: bool = False
     )
 
 
-def _shortage(grid: Grid, shed: Numbers) -> str:
+def shortage(grid: Grid, shed: Numbers) -> str:
     parts = []
     for amounts, words in ((shed, "of load cannot be served"), (-shed, "of generation has nowhere to go")):
         buses = np.flatnonzero(amounts > 1e-4 * abs(shed).max())

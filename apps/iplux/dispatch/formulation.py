@@ -24,19 +24,20 @@ INNER_ANGLE_SCALE = 30
 
 
 class Formulation:
-    """`area` gives each bus's agent. With `priced=False` generation is free, so only shedding costs."""
+    """`partition` gives each bus's agent. With `priced=False` generation is free, so only shedding costs."""
 
     def __init__(
         self,
         grid: Grid,
-        area: Positions,
+        partition: areas.Partition,
         settings: Settings,
         *,
         periods: int = 1,
         priced: bool = True,
         problem: core.Problem | None = None,
     ) -> None:
-        self.grid, self.area, self.settings, self.periods, self.priced = grid, area, settings, periods, priced
+        self.grid, self.settings, self.periods, self.priced = grid, settings, periods, priced
+        self.partition, self.area = partition, (area := partition.area)
         lines = 0 if settings.model == "copper" else len(grid.branches)
         each = (
             2 * (len(grid.buses) + len(grid.generators) + lines) + len(grid.buses),
@@ -59,7 +60,7 @@ class Formulation:
             "power",
             units.bus,
             self.power_scale,
-            f=self._polynomial_cost() if priced else None,
+            f=self.polynomial_cost() if priced else None,
             h=self.power_limits(self.lower, self.upper),
         )
         self.shed = None
@@ -73,7 +74,9 @@ class Formulation:
         self.caps = {
             cap.name: (
                 cap,
-                self._add_cap(cap.name, cap.function(), cap.sign * cap.limit, dense=cap.zone is None),
+                self._add_cap(
+                    cap.name, cap.function(periods, len(units)), cap.sign * cap.limit, dense=cap.zone is None
+                ),
             )
             for cap in caps(grid, settings)
         }
@@ -141,7 +144,11 @@ class Formulation:
         )
         np.add.at(consumed.T, units.bus, np.maximum(-forced, 0).T)
         # Over several periods a ramp limit can force any output.
-        np.add.at(generated.T, units.bus, np.maximum(most if np.isfinite(units.ramp).any() else forced, 0).T)
+        np.add.at(
+            generated.T,
+            units.bus,
+            np.maximum(most if np.isfinite([units.ramp, units.fall]).any() else forced, 0).T,
+        )
         return core.L1(self.settings.shed_cost) + core.Box(-generated.ravel(), consumed.ravel())
 
     def add_variables(self, name: str, bus: Positions, scale: Numbers | float, **costs: Any) -> core.Variable:
@@ -156,11 +163,11 @@ class Formulation:
     def by_period(self, point: core.Point, block: core.Variable | core.Constraint) -> Numbers:
         return point[block].reshape(self.periods, -1)
 
-    def generation_costs(self, power: Numbers) -> Numbers:
+    def generation_costs(self, power: Numbers, prices: Numbers | None = None) -> Numbers:
         """Each generator's cost per hour, for a power of shape (periods, generators)."""
         units, kinks = self.grid.generators, self.grid.generators.kinks
         constant, linear, quadratic = units.cost.T
-        costs = constant + (linear + quadratic * power) * power
+        costs = constant + ((linear if prices is None else prices) + quadratic * power) * power
         np.add.at(
             costs.T, kinks.generator, (kinks.rise * np.maximum(power[:, kinks.generator] - kinks.at, 0)).T
         )
@@ -184,15 +191,17 @@ class Formulation:
             (self.tile(value), places), shape=(shape[0] * self.periods, shape[1] * self.periods)
         )
 
-    def _polynomial_cost(self) -> core.Function:
+    def polynomial_cost(self, prices: Numbers | None = None) -> core.Function:
+        """`prices` replace the costs per MWh, with a row for each period."""
         units = self.grid.generators
         constant, linear, quadratic = (self.tile(column) for column in units.cost.T * units.in_service)
+        linear = linear if prices is None else (prices * units.in_service).ravel()
         return core.Linear(linear, constant) + core.Quadratic(2 * quadratic)
 
     def _add_cap(self, name: str, function: core.Function, limit: float, *, dense: bool) -> core.Constraint:
         owner = core.DENSE if dense else None
         return self.problem.add_inequality(
-            name, {self.power: function}, limit, owner=owner, unit=abs(limit) or None
+            name, {self.power: function}, np.full(self.periods, limit), owner=owner, unit=abs(limit) or None
         )
 
     def _add_network(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Numbers = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
 Positions = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Labels = NDArray[np.object_]
@@ -27,6 +28,17 @@ class Buses:
     """Radians at one bus of each island, NaN elsewhere."""
     coordinates: Numbers
     """Shape (buses, 2); NaN where unknown."""
+    reactive: Numbers
+    """Fixed consumption in Mvar, without the shunts."""
+    reactive_load: Numbers
+    shunt: Phasors
+    """MW + j Mvar consumed at 1 per unit. `demand` includes its real part."""
+    open_ends: Phasors
+    """The same for branches that are open at their far end, which the DC model leaves out."""
+    voltage_limits: Numbers
+    """Shape (buses, 2), per unit."""
+    held_angle: Numbers
+    """Radians at each bus whose angle the AC model holds, NaN elsewhere."""
     aliases: Mapping[Hashable, int] = field(default_factory=dict)
     """The other labels of nodes that closed switches have fused."""
 
@@ -73,11 +85,26 @@ class Generators:
     loss: Numbers
     """MW lost per MW², in the copper model."""
     ramp: Numbers
-    """The largest change in MW per hour."""
+    """The largest rise in MW per hour."""
+    ramp_down: Numbers
+    """The largest fall; NaN where it is the same."""
     energy: Numbers
     """Shape (generators, 3): least, most and first MWh of storage; NaN for all else."""
     efficiency: Numbers
     """Shape (generators, 2): of charging and of discharging."""
+    final_energy: Numbers
+    """The MWh that storage should hold at the end of a plan."""
+    end_value: Numbers
+    """What each MWh is worth then."""
+    reactive_limits: Numbers
+    """Shape (generators, 2): the range of Q, which injects `sign · Q`."""
+    far_reactive_limits: Numbers
+    reactive_cost: Numbers
+    reactive_kinks: Kinks
+
+    @property
+    def fall(self) -> Numbers:
+        return np.where(np.isnan(self.ramp_down), self.ramp, self.ramp_down)
 
     @property
     def net_injection(self) -> Numbers:
@@ -106,9 +133,43 @@ class Branches:
     rating: Numbers
     angle_limits: Numbers
     """Shape (branches, 2): the range of θ_start - θ_end in radians."""
+    impedance: Phasors
+    """In series, behind an ideal transformer at the start with the ratio `tap` and the `shift`."""
+    tap: Numbers
+    charging: Phasors
+    """Shape (branches, 2): the admittance to ground at either end of the impedance."""
+    by_current: Flags
+    """Whether, in the AC model, `rating` limits the current at 1 per unit, and not the apparent power."""
+    emergency_ratings: Numbers
+    """Shape (branches, 2): MATPOWER's rateB and rateC; NaN where there are none."""
 
     def __len__(self) -> int:
         return len(self.label)
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The single loads, static generators and storage units that are summed in the buses' demand."""
+
+    element: Labels
+    label: Labels
+    name: Labels
+    bus: Positions
+    sign: Numbers
+    power: Phasors
+    """MW + j Mvar in the element's own sign."""
+    scaling: Numbers
+    """What a value of a profile is multiplied by; 0 if out of service."""
+
+
+@dataclass(frozen=True)
+class Wards:
+    """Voltage sources behind an impedance, which supply only reactive power."""
+
+    label: Labels
+    bus: Positions
+    impedance: Phasors
+    voltage: Numbers
 
 
 @dataclass(frozen=True)
@@ -120,3 +181,7 @@ class Grid:
     buses: Buses
     generators: Generators
     branches: Branches
+    fixed: Fixed | None = None
+    wards: Wards | None = None
+    not_for_ac: str = ""
+    """Why the AC model cannot take this grid, if it cannot."""

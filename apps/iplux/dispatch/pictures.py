@@ -35,7 +35,13 @@ def grid(model: Formulation, point: OperatingPoint, binding: Flags, ax: Axes) ->
     if len(names) <= len(AREA_COLOURS) and len(names) < len(where):
         inside = home == area[branches.end]
         for name, colour in zip(names, AREA_COLOURS, strict=False):
-            lines(inside & (home == name), f"area {name + 1}", colour, width, alpha=0.7)
+            lines(
+                inside & (home == name),
+                plots.plain(f"area {model.partition.names[name]}"),
+                colour,
+                width,
+                alpha=0.7,
+            )
         lines(~inside, "tie line", "black", width * 0.8, linestyle=":")
     else:
         lines(np.ones(len(branches), bool), "line", plots.FAINT, width)

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 import iplux_core as core
+from iplux.dispatch.areas import Partition
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Grid
 from iplux.dispatch.readers import Case, read
@@ -51,7 +52,12 @@ def solve_area(
     began, transport = time.perf_counter(), core.default_transport()
     agents = _agree(transport.announce((str(area), lines)))
     problem, me = core.Problem(private=True), transport.rank
-    model = Formulation(grid, np.full(len(grid.buses), me), settings, problem=problem)
+    model = Formulation(
+        grid,
+        Partition(np.full(len(grid.buses), me), np.arange(1, me + 2).astype(object)),
+        settings,
+        problem=problem,
+    )
     limit = np.array([tie.limit for tie in lines.values()])
     export = model.add_variables("export", bus, model.typical, h=core.Box(-limit, limit))
     model.add_balance({export: model.matrix((len(grid.buses), len(bus)), (bus, np.arange(len(bus)), -1.0))})

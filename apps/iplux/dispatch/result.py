@@ -85,7 +85,7 @@ class Result(Report):
         node = np.array([*range(len(buses)), *buses.aliases.values()], np.intp)
         own = np.arange(len(node)) < len(buses)
         columns = {
-            "area": self._model.area[node] + 1,
+            "area": self._model.partition.names[self._model.area[node]].tolist(),
             "demand_mw": buses.demand[node] * own,
             "unserved_mw": np.maximum(point.shed, 0)[node] * own,
             "surplus_mw": np.maximum(-point.shed, 0)[node] * own,

@@ -1,18 +1,21 @@
 """A replacement for `pandapower.rundcopp`."""
 
+import difflib
+import inspect
+import warnings
 from typing import Any
 
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 
+from iplux.dispatch.conflict import shortage
+from iplux.dispatch.operation import AT_LIMIT
 from iplux.dispatch.readers.pandapower.net import translate
 from iplux.dispatch.readers.pandapower.results import result_tables
 from iplux.dispatch.result import Result
 from iplux.dispatch.solving import solve
 from iplux_core.errors import InputError, IpluxError
 
-# These steer pandapower's own solver, as does every option in capitals (PDIPM_MAX_IT, OPF_VIOLATION).
-_WITHOUT_EFFECT = {"calculate_voltage_angles", "init", "numba", "permc_spec", "use_umfpack"}
 _OTHER_STUDIES = ("_3ph", "_est", "_sc")
 
 
@@ -35,17 +38,15 @@ def rundcopp(
     """Dispatch a net by DC optimal power flow, and fill `net.res_*`, `res_cost` and `OPF_converged`.
 
     The named arguments are pandapower's; `check_connectivity`, `suppress_warnings` and `delta` have no
-    effect. `options` go to `iplux.dispatch.solve`. Without an optimum the result tables are left empty
+    effect. Of the `options`, those of `iplux.dispatch.solve` go to it. As in pandapower, others are ignored.
+    Without an optimum the result tables are left empty
     and `NoOptimumError`, an `OPFNotConverged`, is raised.
     """
     if not isinstance(net, pandapowerNet):
         raise InputError("rundcopp takes a pandapower net. For a name or a file, use iplux.dispatch.solve.")
     _clear_results(net)
     translation = translate(net, str(net.get("name") or "net"), switch_rx_ratio, trafo3w_losses)
-    ours = {
-        name: value for name, value in options.items() if name not in _WITHOUT_EFFECT and not name.isupper()
-    }
-    result = solve(translation.grid, **ours)
+    result = solve(translation.grid, **_own_options(options))
     if verbose:
         print(result.message)
     if result.status != "optimal":
@@ -53,8 +54,22 @@ def rundcopp(
         error.result = result
         raise error
     point = result.point
-    net.update(result_tables(translation, point.power, point.flow, point.angle, point.price))
+    shed = point.shed * (abs(point.shed) > AT_LIMIT * result._model.typical)
+    if shed.any():
+        warnings.warn(
+            f"{shortage(translation.grid, shed)}. The results show the power that remains.", stacklevel=2
+        )
+    net.update(result_tables(translation, point.power, point.flow, point.angle, point.price, shed))
     net.update(res_cost=float(result.cost), OPF_converged=True)
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """pandapower's loops pass all their own arguments on, so only what looks like a slip is pointed out."""
+    known = inspect.signature(solve).parameters
+    for name in options.keys() - known:
+        for meant in difflib.get_close_matches(name, known, 1, 0.85):
+            warnings.warn(f"{name} is ignored. Did you mean {meant}?", stacklevel=3)
+    return {name: value for name, value in options.items() if name in known}
 
 
 def _clear_results(net: pandapowerNet) -> None:

@@ -20,12 +20,13 @@ class Settings:
     area_emission_cap: PerZone = None
     reserve: PerZone = None
     losses: bool = False
+    emission_budget: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("model", ("dc", "copper")), ("branch_model", ("matpower", "powermodels"))):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be {' or '.join(choices)}, not {getattr(self, name)!r}.")
-        for name in ("shed_cost", "emission_cap", "area_emission_cap", "reserve"):
+        for name in ("shed_cost", "emission_cap", "area_emission_cap", "reserve", "emission_budget"):
             given = getattr(self, name)
             per_zone = isinstance(given, Mapping) and name in ("area_emission_cap", "reserve")
             for value in given.values() if per_zone else [] if given is None else [given]:
@@ -38,4 +39,7 @@ class Settings:
 
     @property
     def capped(self) -> bool:
-        return any(cap is not None for cap in (self.emission_cap, self.area_emission_cap, self.reserve))
+        return any(
+            cap is not None
+            for cap in (self.emission_cap, self.area_emission_cap, self.reserve, self.emission_budget)
+        )

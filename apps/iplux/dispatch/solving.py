@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 import iplux_core as core
-from iplux.dispatch.areas import Areas, assign
+from iplux.dispatch.areas import Areas, divide
 from iplux.dispatch.conflict import describe_unbounded, find_conflict
 from iplux.dispatch.emissions import with_emissions
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.readers import Case, read
 from iplux.dispatch.result import Result
 from iplux.dispatch.settings import PerZone, Settings
+from iplux.tables.files import decoding
 from iplux.watching import Recorder, in_turn
 from iplux_core.driver.solver import MethodChoice, Watch
 
@@ -39,11 +40,13 @@ def solve(
     method: MethodChoice = "tuned",
     trace: bool = False,
     watch: Watch | None = None,
+    quadratic: str | None = None,
+    encoding: str | None = None,
 ) -> Result:
     """The cheapest dispatch of anything that `read` takes. Without an optimum, the result says why.
 
     model              "dc" with flows and limits, or "copper" with only the balance
-    areas              the agents: a number of areas, "bus" or "zone"; by default three areas
+    areas              the agents: a number of areas, "bus", "zone", a dict or a file; by default three
     shed_cost          a price per MWh at which load may go unserved and surplus be spilled
     emissions          emission curves, for a case that has none
     emission_cap       the most emission per hour in all
@@ -53,11 +56,12 @@ def solve(
     trace              whether to record the agents' prices as they converge, for `plot(kind="prices")`
     """
     settings = Settings(model, branch_model, shed_cost, emission_cap, area_emission_cap, reserve, losses)
-    grid = read(case, demand=demand)
-    if emissions is not None:
-        grid = with_emissions(grid, emissions)
-    began = time.perf_counter()
-    formulation = Formulation(grid, assign(grid, areas), settings)
+    with decoding(encoding):
+        grid = read(case, demand=demand, quadratic=quadratic)
+        if emissions is not None:
+            grid = with_emissions(grid, emissions)
+        began, partition = time.perf_counter(), divide(grid, areas)
+    formulation = Formulation(grid, partition, settings)
     formulation.add_balance()
     prices = Recorder(partial(_area_prices, formulation))
     solution = core.solve(

@@ -8,6 +8,7 @@ from iplux.tables.files import read_text
 from iplux_core import InputError
 
 FORMAT, VERSION = "iplux-plant", 1
+DEEPEST = 20
 
 
 def load(path: str) -> dict[str, Any]:
@@ -19,12 +20,24 @@ def load(path: str) -> dict[str, Any]:
         raise InputError(
             f"this is not valid {'JSON' if is_json else 'TOML'}: {error}. A plant file is TOML or JSON."
         ) from None
+    if not isinstance(document, dict):
+        document = {}
+    if _depth(document) > DEEPEST:
+        raise InputError(f"its tables are nested more than {DEEPEST} deep, which no plant file needs.")
     kind, version = document.pop("format", None), document.pop("version", None)
     if kind != FORMAT:
         raise InputError(f'this is not a plant file, which has format = "{FORMAT}" and version = {VERSION}.')
     if version != VERSION:
         raise InputError(f"the file has version {version!r}, but this IPLUX reads version {VERSION}.")
     return document
+
+
+def _depth(document: Any) -> int:
+    depth, level = 0, [document]
+    while level := [part for part in level if isinstance(part, dict | list)]:
+        depth += 1
+        level = [inner for part in level for inner in (part.values() if isinstance(part, dict) else part)]
+    return depth
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -3,6 +3,9 @@
 import codecs
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from iplux_core.errors import InputError
 
@@ -16,6 +19,25 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+_ENCODING: ContextVar[str | None] = ContextVar("encoding", default=None)
+
+
+@contextmanager
+def decoding(encoding: str | None) -> Iterator[None]:
+    """Inside, text files that carry no mark and are not UTF-8 are read in this encoding."""
+    try:
+        b"a".decode(encoding or "utf-8", errors="ignore")
+    except (LookupError, TypeError):
+        raise InputError(
+            f"there is no encoding {encoding!r}. Examples are cp1251, gbk, shift_jis and euc_kr."
+        ) from None
+    token = _ENCODING.set(encoding or _ENCODING.get())
+    try:
+        yield
+    finally:
+        _ENCODING.reset(token)
 
 
 def check_size(size: int, subject: str = "the file") -> None:
@@ -40,8 +62,10 @@ def read_text(path: str | os.PathLike[str], *, warn: bool = True) -> str:
     """The text with `\\n` for every line end. What is not Unicode is taken as Windows-1252."""
     content = read_bytes(path)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError("this is a workbook or an archive, not text. Unpack it, or save it as text (CSV).")
-    encoding = _marked_encoding(content)
+        raise InputError(
+            "this is an archive or an old workbook, not text. Unpack it, or save it as CSV or .xlsx."
+        )
+    encoding = _marked_encoding(content) or (None if _is_utf8(content) else _ENCODING.get())
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -50,13 +74,18 @@ def read_text(path: str | os.PathLike[str], *, warn: bool = True) -> str:
         text = content.decode("cp1252", errors="replace")
         if warn and "\0" not in text:
             warnings.warn(
-                f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.",
+                f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as "
+                "UTF-8, or name its encoding with --encoding, such as cp1251, gbk, shift_jis or euc_kr.",
                 stacklevel=2,
             )
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise InputError("this is not a text file.")
     return text.replace("\ufeff", "").replace("\xa0", " ").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _is_utf8(content: bytes) -> bool:
+    return content.decode(errors="ignore").encode() == content
 
 
 def _marked_encoding(content: bytes) -> str | None:

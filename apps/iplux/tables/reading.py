@@ -1,4 +1,4 @@
-"""Find the table in a CSV file: its delimiter, its header and its rows."""
+"""Find the table in a CSV file or a workbook: its delimiter, its header and its rows."""
 
 import csv
 import io
@@ -13,35 +13,39 @@ import pandas as pd
 
 from iplux.tables.files import read_text
 from iplux.tables.numerals import is_number
-from iplux.tables.table import Table
+from iplux.tables.table import Table, lacks_value
+from iplux.tables.workbooks import text_rows, workbook_and_sheet
 from iplux_core.errors import InputError, naming
 
 # In order of preference: commas and spaces also occur inside cells.
 _DELIMITERS = "\t;|, "
 _NO_DELIMITER = "\x1f"
 _SAMPLE_ROWS = 200
+_UNIT = re.compile(
+    r"(?i)(?:\S{1,4} ?/ ?)?\(?[kmgt]?(?:wh?|var?)(?:\^?2|²)?[ *·]?h?(?:/\w+)?|\S{1,4}/hr?|%|p\.?u\.?"
+)
 
 Row = tuple[int, list[str]]
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
-    """Read a CSV file in any usual encoding and dialect.
+def read_table(path: str | os.PathLike[str], *, headed: bool = True) -> Table:
+    """Read a workbook, or a CSV file in any usual encoding and dialect.
 
-    Titles above the header, blank rows and empty unnamed columns are dropped. Messages give the line but
-    not the file: read and use the table inside `with naming(str(path))`.
+    Titles above the header, blank rows and empty unnamed columns are dropped, and a row of units joins the
+    header. Messages give the line but not the file: read and use the table inside `with naming(str(path))`.
+    If the table need not be `headed`, its first row is data too.
     """
-    text = read_text(path)
-    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
-    else:
-        delimiter = _delimiter(text)
-    rows = list(_rows(text, delimiter))
-    if len(rows) < 2:
+    rows, delimiter = _all_rows(path)
+    if len(rows) < 1 + headed:
         raise InputError("there is no table: it needs a header and at least one row under it.")
-    start = _header_position([cells for _, cells in rows[:_SAMPLE_ROWS]])
+    start = _header_position([cells for _, cells in rows[:_SAMPLE_ROWS]]) if headed else 0
     (header_line, header), body = rows[start], rows[start + 1 :]
-    if all(map(is_number, header)) and not all(map(str.isdigit, header)):
+    if not headed:
+        header, body = [str(k + 1) for k in range(max(len(cells) for _, cells in rows))], rows
+    elif all(map(is_number, header)) and not all(map(str.isdigit, header)):
         raise InputError(f"line {header_line} holds numbers. Add a header that names the columns above it.")
+    elif body and _holds_units(units := body[0][1]):
+        header, body = list(map(_with_unit, header, [*units, *[""] * len(header)])), body[1:]
     if not body:
         raise InputError(f"there are no rows under the header on line {header_line}.")
     for line, cells in body:
@@ -57,6 +61,35 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     return Table([header[k] for k in used], [columns[k] for k in used], [line for line, _ in body], delimiter)
 
 
+def _all_rows(path: str | os.PathLike[str]) -> tuple[list[Row], str]:
+    """And the delimiter."""
+    if workbook := workbook_and_sheet(path):
+        return [(line, cells) for line, row in text_rows(*workbook) if (cells := _trimmed(row))], ","
+    text = read_text(path)
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
+        return list(_rows(text[declared.end() :], declared[1])), declared[1]
+    delimiter = _delimiter(text)
+    return list(_rows(text, delimiter)), delimiter
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    """Without trailing empty cells; nothing of a comment."""
+    cells = list(map(str.strip, row))
+    while cells and not cells[-1]:
+        cells.pop()
+    return [] if len(cells) == 1 and cells[0].startswith("# ") else cells
+
+
+def _holds_units(cells: list[str]) -> bool:
+    named = [cell.strip("()[] ") for cell in cells if cell.strip("()[] -–")]
+    return any(map(_UNIT.fullmatch, named)) and not any(re.match(r"[-+.]?\d(?!/)", cell) for cell in named)
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    unit = unit.strip("()[] -–")
+    return f"{heading} [{unit}]" if unit else heading
+
+
 def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     """The rows that hold something other than a comment, each without its trailing empty cells."""
     if strict and text.count('"') % 2 and (unclosed := _unclosed_quote(text, delimiter)):
@@ -65,10 +98,7 @@ def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     line = 1
     try:
         for row in reader:
-            cells = list(map(str.strip, row))
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells and not (len(cells) == 1 and cells[0].startswith("# ")):
+            if cells := _trimmed(row):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -95,7 +125,7 @@ def _delimiter(text: str) -> str:
         return any(2 * sum(part) > len(part) for part in (cut, cut[-3:]))
 
     lines = [cells[0] for cells in sample(_NO_DELIMITER)]
-    words = [k for k, line in enumerate(lines) if not is_number(line)]
+    words = [k for k, line in enumerate(lines) if not (is_number(line) or lacks_value(line))]
     if words and words[-1] < len(lines) / 2 and not re.search(r"[\t;|,]", lines[words[-1]]):
         return _NO_DELIMITER
     trailing = (mark for mark in ",;" if lines and all(line.endswith(mark) for line in lines))
@@ -112,8 +142,10 @@ def _header_position(rows: list[list[str]]) -> int:
     first = next(wide, 0)
     numeric = [[is_number(cell) for cell in cells] for cells in rows[first : first + 3]]
     if len(numeric) == 3 and not any(numeric[0] + numeric[1]) and any(numeric[2]) and width <= 2:
-        # A title can be as wide as a narrow table.
-        return first + 1
+        # A title can be as wide as a narrow table. But a second row may also be units, or faulty data.
+        second = rows[first + 1]
+        faulty = any(lacks_value(cell) or re.match(r"\d+[-/.:]\d", cell) for cell in second)
+        return first + (not (faulty or _holds_units(second) or len(second) < width))
     is_data = any(numeric[0]) and numeric[0] == numeric[min(1, len(numeric) - 1)]
     return first - 1 if first and is_data and len(rows[first - 1]) > 1 else first
 
@@ -122,6 +154,8 @@ def _header_position(rows: list[list[str]]) -> int:
 def opened(source: pd.DataFrame | str | os.PathLike[str], what: str) -> Iterator[Table]:
     """The table in a DataFrame or a file. Errors raised while it is in use name the file, or else `what`."""
     if not isinstance(source, pd.DataFrame | str | os.PathLike):
-        raise InputError(f"{what} must be a DataFrame or a CSV file's path, not {type(source).__name__}.")
+        raise InputError(
+            f"{what} must be a DataFrame or the path of a CSV file or workbook, not {type(source).__name__}."
+        )
     with naming(what if isinstance(source, pd.DataFrame) else os.fspath(source)):
         yield Table.from_frame(source) if isinstance(source, pd.DataFrame) else read_table(source)

@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,8 +44,8 @@ class Table:
 
     def find(self, *names: str) -> str | None:
         """The heading of the column that goes by one of these names, if there is one."""
-        keys = {_key(name) for name in names}
-        found = [heading for heading in self.header if heading in names or _key(heading) in keys]
+        keys = {key(name) for name in names}
+        found = [heading for heading in self.header if heading in names or key(heading) in keys]
         if len(found) > 1:
             raise InputError(f"the columns '{found[0]}' and '{found[1]}' mean the same. Keep one of them.")
         return found[0] if found else None
@@ -63,20 +63,38 @@ class Table:
         return self.columns[self.header.index(self.heading(name))]
 
     def numbers(
-        self, name: str, *, blank: float | None = None, infinite: bool = False
+        self, name: str, *, blank: float | None = None, infinite: bool = False, percent: float | None = None
     ) -> NDArray[np.float64]:
-        """A column as numbers. `blank` stands in for empty cells, which are otherwise refused."""
-        cells = self.text(name)
+        """A column as numbers. `blank` stands in for empty cells, and a cell of 1% is worth `percent`."""
+        values, faults = self.readable(name, blank=blank, infinite=infinite, percent=percent)
+        for message in faults.values():
+            raise InputError(message)
+        return values
+
+    def readable(
+        self, name: str, *, blank: float | None = None, infinite: bool = False, percent: float | None = None
+    ) -> tuple[NDArray[np.float64], dict[int, str]]:
+        """The same, with NaN and a message for each row that cannot be read."""
+        cells, faults = self.text(name), {}
         values = self._notation.parse_plain(cells) if cells else None
         if values is not None and np.isfinite(values).all():
-            return values
-        values = np.empty(len(cells))
-        try:
-            for row, cell in enumerate(cells):
-                values[row] = self._number(cell, blank, infinite)
-        except InputError as error:
-            raise InputError(f"{self.place(row, name)}: {error}") from None
-        return values
+            return values, {}
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            factor = percent if percent and cell.endswith("%") else None
+            try:
+                values[row] = self._number(cell[:-1].strip() if factor else cell, blank, infinite) * (
+                    factor or 1
+                )
+            except InputError as error:
+                faults[row] = f"{self.place(row, name)}: {error}"
+        return values, faults
+
+    def take(self, rows: Sequence[int]) -> "Table":
+        columns = [[cells[row] for row in rows] for cells in self.columns]
+        part = replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+        vars(part)["_notation"] = self._notation
+        return part
 
     def place(self, row: int, name: str) -> str:
         """A cell's place, for a message: line 7, column 'max'."""
@@ -98,6 +116,11 @@ class Table:
         return Notation.of("\n".join(map("\n".join, self.columns)), self.delimiter)
 
 
-def _key(heading: str) -> str:
+def lacks_value(cell: str) -> bool:
+    """How spreadsheets and publishers mark a number that is not there."""
+    return cell.lower() in {*_NO_VALUE, "", "-", "–", "n/e"} or bool(re.fullmatch(r"#[A-Z/0]+[!?]?", cell))
+
+
+def key(heading: str) -> str:
     plain = unicodedata.normalize("NFKC", heading).casefold()
     return re.sub(r"\([^()]*\)$|\[[^\[\]]*\]$|^#|[\s_\u200b]|(?<=\D)[-.]", "", plain) or plain

@@ -12,9 +12,11 @@ from iplux.dispatch.readers import catalogue, generator_table
 from iplux.dispatch.readers.catalogue import built_in_cases
 from iplux.dispatch.readers.matpower import case as matpower_case
 from iplux.dispatch.readers.matpower import m_file, mat_file
-from iplux.dispatch.readers.pandapower.files import read_excel, read_json
+from iplux.dispatch.readers.pandapower.files import is_net, read_excel, read_json
 from iplux.dispatch.readers.pandapower.net import translate
 from iplux.tables import Table, read_table
+from iplux.tables.files import decoding
+from iplux.tables.workbooks import workbook_and_sheet
 from iplux_core.errors import InputError, naming
 from iplux_datasets.systems import SYSTEMS
 
@@ -27,18 +29,24 @@ _MATPOWER_READERS = {".m": m_file.read_fields, ".mat": mat_file.read_fields}
 _PANDAPOWER_READERS = {".json": read_json, ".xlsx": read_excel}
 
 
-def read(case: Case, *, demand: float | None = None) -> Grid:
+def read(
+    case: Case, *, demand: float | None = None, quadratic: str | None = None, encoding: str | None = None
+) -> Grid:
     """Read a case, or raise `InputError` with the reason why it cannot be used.
 
     `case` is a `Grid`, a pandapower net, a DataFrame of generators, a built-in system, a name in
     `pandapower.networks`, `pglib:NAME`, or a file: MATPOWER `.m` or `.mat`, pandapower `.json` or `.xlsx`,
-    or a CSV table of generators. `demand` in MW goes with a table of generators or a built-in system.
+    or a table of generators as CSV or `.xlsx`.
+
+    demand     in MW, for a table of generators or a built-in system
+    quadratic  "a" or "c": the column of such a table that multiplies P²
+    encoding   of text files that are not Unicode
     """
     if isinstance(case, pd.DataFrame):
-        return generator_table.to_grid(generator_table.from_frame(case), demand, "generators")
+        return generator_table.to_grid(generator_table.from_frame(case), demand, "generators", quadratic)
     if isinstance(case, str | os.PathLike):
-        with naming(os.fspath(case) or "''"):
-            return _read_named(os.fspath(case), demand)
+        with decoding(encoding), naming(os.fspath(case) or "''"):
+            return _read_named(os.fspath(case), demand, quadratic)
     _refuse_demand(demand)
     if isinstance(case, Grid):
         return case
@@ -49,13 +57,14 @@ def read(case: Case, *, demand: float | None = None) -> Grid:
     )
 
 
-def _read_named(name: str, demand: float | None) -> Grid:
+def _read_named(name: str, demand: float | None, quadratic: str | None) -> Grid:
     path, suffix = Path(name), Path(name).suffix.lower()
     if system := SYSTEMS.get(name):
         table = Table.from_frame(pd.DataFrame(system.generators))
-        return generator_table.to_grid(table, system.demand if demand is None else demand, name)
-    if suffix in _TABLE_SUFFIXES:
-        return generator_table.to_grid(read_table(path), demand, path.stem)
+        return generator_table.to_grid(table, system.demand if demand is None else demand, name, "c")
+    workbook = workbook_and_sheet(name)
+    if suffix in _TABLE_SUFFIXES or (workbook and (workbook[1] or not is_net(path))):
+        return generator_table.to_grid(read_table(name), demand, path.stem, quadratic)
     grid = _read_grid(name, path, suffix)
     _refuse_demand(demand)
     return grid
@@ -70,7 +79,8 @@ def _read_grid(name: str, path: Path, suffix: str) -> Grid:
         return translate(_PANDAPOWER_READERS[suffix](path), path.stem).grid
     if suffix or path.name != name:
         raise InputError(
-            "a case file is MATPOWER .m or .mat, pandapower .json or .xlsx, or a .csv table of generators."
+            "a case file is MATPOWER .m or .mat, pandapower .json or .xlsx, or a table of "
+            "generators as .csv or .xlsx."
         )
     return translate(catalogue.pandapower_case(name), name).grid
 

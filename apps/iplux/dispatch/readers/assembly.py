@@ -1,21 +1,35 @@
 """What every reader does with its columns: fill in defaults, find the supplied islands, check the result."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from iplux.dispatch.grid import Branches, Buses, Flags, Generators, Grid, Kinks, Labels, Numbers, Positions
+from iplux.dispatch.grid import (
+    Branches,
+    Buses,
+    Fixed,
+    Flags,
+    Generators,
+    Grid,
+    Kinks,
+    Labels,
+    Numbers,
+    Positions,
+    Wards,
+)
 from iplux_core.errors import InputError, listing
 from iplux_core.numerics.graph import components
 
-Part = TypeVar("Part", Buses, Generators, Branches, Kinks)
+Part = TypeVar("Part", Buses, Generators, Branches, Kinks, Fixed, Wards)
 
 NO_KINKS = Kinks(np.empty(0, dtype=np.intp), np.empty(0), np.empty(0))
 EMISSION_COLUMNS = [f"emission_{letter}" for letter in ("alpha", "beta", "gamma", "zeta", "lambda")]
 RAMP_COLUMN, LOSS_COLUMN = "ramp_mw_per_h", "loss_per_mw"
+RAMP_WAYS = "ramp_up_mw_per_h", "ramp_down_mw_per_h"
+_KINKS = "kinks", "reactive_kinks"
 
 _BUS_DEFAULTS = {
     "demand": 0.0,
@@ -23,8 +37,21 @@ _BUS_DEFAULTS = {
     "zone": None,
     "reference_angle": np.nan,
     "coordinates": [np.nan] * 2,
+    "reactive": 0.0,
+    "reactive_load": 0.0,
+    "shunt": 0j,
+    "open_ends": 0j,
+    "voltage_limits": [0.0, np.inf],
+    "held_angle": np.nan,
 }
-_BRANCH_DEFAULTS = {"shift": 0.0, "rating": np.inf, "angle_limits": [-np.inf, np.inf]}
+_BRANCH_DEFAULTS = {
+    "shift": 0.0,
+    "rating": np.inf,
+    "angle_limits": [-np.inf, np.inf],
+    "charging": [0j, 0j],
+    "by_current": False,
+    "emergency_ratings": [np.nan] * 2,
+}
 _GENERATOR_DEFAULTS = {
     "name": np.array("", dtype=object),
     "in_service": True,
@@ -37,6 +64,12 @@ _GENERATOR_DEFAULTS = {
     "ramp": np.inf,
     "energy": [np.nan] * 3,
     "efficiency": [1.0] * 2,
+    "ramp_down": np.nan,
+    "final_energy": 0.0,
+    "end_value": 0.0,
+    "reactive_limits": [-np.inf, np.inf],
+    "far_reactive_limits": [0.0, 0.0],
+    "reactive_cost": [0.0] * 3,
 }
 
 
@@ -52,7 +85,9 @@ def make_buses(label: Labels, **columns: Any) -> Buses:
 
 def make_generators(element: str, label: Labels, kinks: Kinks = NO_KINKS, **columns: Any) -> Generators:
     filled = _filled(len(label), _GENERATOR_DEFAULTS, columns)
-    return Generators(element=labels([element] * len(label)), label=label, kinks=kinks, **filled)
+    return Generators(
+        element=labels([element] * len(label)), label=label, kinks=kinks, reactive_kinks=NO_KINKS, **filled
+    )
 
 
 def make_branches(
@@ -69,6 +104,8 @@ def make_branches(
         element=labels([element] * len(label)),
         label=label,
         reactance=x * tap,
+        impedance=resistance + 1j * x,
+        tap=tap + np.zeros(len(label)),
         series_reactance=x + np.where(np.isnan(series), 0.0, series),
         **filled,
     )
@@ -84,6 +121,14 @@ def _arrays(part: Part) -> dict[str, Any]:
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
+def ramps(read: Callable[[str], Numbers]) -> dict[str, Numbers]:
+    """The columns of `Generators`, from a table's one limit or its two. `read` gives NaN for none."""
+    both, up, down = map(read, (RAMP_COLUMN, *RAMP_WAYS))
+    both = np.nan_to_num(both, nan=np.inf, posinf=np.inf)
+    up, down = (np.where(np.isnan(way), both, way) for way in (up, down))
+    return {"ramp": up, "ramp_down": np.where(up == down, np.nan, down)}
+
+
 def join(parts: Sequence[Part]) -> Part:
     columns: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _arrays(parts[0])
@@ -93,8 +138,19 @@ def join(parts: Sequence[Part]) -> Part:
 
 def join_generators(parts: Sequence[Generators]) -> Generators:
     starts = np.cumsum([0, *map(len, parts[:-1])])
-    kinks = [replace(p.kinks, generator=p.kinks.generator + k) for p, k in zip(parts, starts, strict=True)]
-    return replace(join(parts), kinks=join(kinks))
+    kinks: dict[str, Any] = {}
+    for name in _KINKS:
+        each = zip((getattr(part, name) for part in parts), starts, strict=True)
+        kinks[name] = join([replace(own, generator=own.generator + start) for own, start in each])
+    return replace(join(parts), **kinks)
+
+
+def take_generators(units: Generators, kept: Flags) -> Generators:
+    kinks: dict[str, Any] = {}
+    for name in _KINKS:
+        own = take(getattr(units, name), kept[getattr(units, name).generator])
+        kinks[name] = replace(own, generator=renumbering(kept)[own.generator])
+    return take(replace(units, **kinks), kept)
 
 
 def take(part: Part, kept: Flags) -> Part:
@@ -142,7 +198,15 @@ def assemble(whole: Grid, supplied: Flags, closed: Flags, source: str) -> Grid:
     branches = replace(branches, start=position[branches.start], end=position[branches.end])
     for faulty, reason in _branch_faults(branches):
         refuse(faulty, branches.element, branches.label, reason)
-    return Grid(whole.name, whole.base_mva, buses, _usable(whole.generators, position), branches)
+    attached: dict[str, Any] = {"fixed": whole.fixed, "wards": whole.wards}
+    attached = {
+        name: take(replace(part, bus=position[part.bus]), supplied[part.bus])
+        for name, part in attached.items()
+        if part is not None
+    }
+    return replace(
+        whole, buses=buses, generators=_usable(whole.generators, position), branches=branches, **attached
+    )
 
 
 def _warn_of_unserved(buses: Buses, dropped: Flags, source: str) -> None:
@@ -164,9 +228,7 @@ def _usable(every: Generators, position: Positions) -> Generators:
         kept &= ~faulty
     if not (kept & every.in_service).any():
         raise InputError("no generator is in service, so there is nothing to dispatch.")
-    kinks = take(every.kinks, kept[every.kinks.generator])
-    kinks = replace(kinks, generator=renumbering(kept)[kinks.generator])
-    return take(replace(every, bus=position[every.bus], far_bus=far_bus, kinks=kinks), kept)
+    return take_generators(replace(every, bus=position[every.bus], far_bus=far_bus), kept)
 
 
 def _generator_faults(units: Generators) -> list[tuple[Any, str]]:
@@ -182,7 +244,7 @@ def _generator_faults(units: Generators) -> list[tuple[Any, str]]:
             ~(np.isfinite(units.loss) & (units.loss >= 0)),
             "the loss coefficient must be finite and not negative.",
         ),
-        (~(units.ramp >= 0), "the ramp limit must not be negative."),
+        (~(units.ramp >= 0) | (units.ramp_down < 0), "the ramp limit must not be negative."),
         (
             (units.far_bus >= 0) & ~(np.isfinite(units.gain) & (units.gain > 0)),
             "the loss must be below 100 %.",

@@ -1,7 +1,7 @@
 """Cost curves in the form of a `Grid`: a polynomial and kinks."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -46,6 +46,10 @@ class Costs:
             raise InputError("a point of the cost curve is missing or not a finite number.")
         distinct = (np.diff(power, prepend=np.nan) != 0) | (np.diff(cost, prepend=np.nan) != 0)
         power, cost = power[distinct], cost[distinct]
+        units = self._generators
+        if len(power) == 1 and units.minimum[position] == units.maximum[position]:
+            self.set_polynomial(position, cost)
+            return
         if len(power) < 2 or (np.diff(power) <= 0).any():
             raise InputError("a cost curve needs two or more points, in order of rising power.")
         hull = _lower_hull(power, cost)
@@ -58,6 +62,18 @@ class Costs:
 
     def generators(self) -> Generators:
         return replace(self._generators, cost=self._polynomials, kinks=join(self._kinks))
+
+
+def with_reactive_costs(
+    units: Generators, price: Callable[[Generators], Generators]
+) -> tuple[Generators, str]:
+    """`price` sets costs as for active power. A fault in them concerns only the AC model, and is returned."""
+    lower, upper = units.reactive_limits.T
+    try:
+        priced = price(replace(units, minimum=lower, maximum=upper))
+    except InputError as error:
+        return units, f"the cost of reactive power: {error}"
+    return replace(units, reactive_cost=np.nan_to_num(priced.cost), reactive_kinks=priced.kinks), ""
 
 
 def with_unit_costs(generators: Generators) -> Generators:

@@ -1,6 +1,7 @@
 """A table of generators and one demand as a `Grid`: a bus for each generator, joined in a path."""
 
 import re
+import unicodedata
 import warnings
 from numbers import Real
 
@@ -9,8 +10,9 @@ import pandas as pd
 
 from iplux.dispatch.grid import Flags, Grid, Labels, Numbers
 from iplux.dispatch.readers import assembly
-from iplux.dispatch.readers.assembly import EMISSION_COLUMNS, LOSS_COLUMN, RAMP_COLUMN, labels
+from iplux.dispatch.readers.assembly import EMISSION_COLUMNS, LOSS_COLUMN, RAMP_COLUMN, RAMP_WAYS, labels
 from iplux.tables import Table
+from iplux.tables.table import key
 from iplux_core.errors import InputError, listing
 
 # Each column, and the other headings that it may have.
@@ -19,11 +21,12 @@ _COLUMNS = {
     "a": ("c0", "cp0_eur", "fixed_cost"),
     "b": ("c1", "cp1_eur_per_mw", "linear_cost", "marginal_cost", "cost"),
     "c": ("c2", "cp2_eur_per_mw2", "quadratic_cost"),
-    "min": ("pmin", "min_p_mw", "min_mw", "pmin_mw", "minimum"),
-    "max": ("pmax", "max_p_mw", "max_mw", "pmax_mw", "maximum", "capacity"),
+    "min": ("pmin", "pgmin", "min_p_mw", "min_mw", "pmin_mw", "minimum"),
+    "max": ("pmax", "pgmax", "max_p_mw", "max_mw", "pmax_mw", "maximum", "capacity"),
     "zone": ("area",),
     "in_service": ("status",),
     RAMP_COLUMN: ("ramp",),
+    **{column: (column.removesuffix("_mw_per_h"),) for column in RAMP_WAYS},
     LOSS_COLUMN: ("loss",),
     **{
         column: (column.removeprefix("emission_"), letter)
@@ -36,8 +39,9 @@ _TRUTH = dict.fromkeys(("", "1", "1.0", "true", "yes", "on"), True) | dict.fromk
 )
 
 
-def to_grid(table: Table, demand: float | None, name: str) -> Grid:
+def to_grid(table: Table, demand: float | None, name: str, quadratic: str | None = None) -> Grid:
     headings = _headings(table)
+    settled = _order_coefficients(headings, quadratic)
     if demand is None:
         raise InputError("a table of generators needs the demand in MW: give --demand, or demand= in Python.")
     if not isinstance(demand, Real) or not np.isfinite(demand):
@@ -64,9 +68,10 @@ def to_grid(table: Table, demand: float | None, name: str) -> Grid:
         cost=np.column_stack([numbers("a", 0.0), numbers("b", 0.0, blank=False), numbers("c", 0.0)]),
         emission=np.column_stack([numbers(column, 0.0) for column in EMISSION_COLUMNS]),
         loss=numbers(LOSS_COLUMN, 0.0),
-        ramp=numbers(RAMP_COLUMN, np.inf, infinite=True),
+        **assembly.ramps(lambda column: numbers(column, np.nan, infinite=True)),
     )
-    _warn_if_reversed(generators.cost, headings)
+    if not settled:
+        _warn_if_reversed(generators.cost)
     share = np.full(count, demand / count)
     zone = labels([int(zone) if re.fullmatch(r"\d{1,9}", zone) else zone or None for zone in text("zone")])
     buses = assembly.make_buses(
@@ -81,7 +86,7 @@ def to_grid(table: Table, demand: float | None, name: str) -> Grid:
         start=position[:-1],
         end=position[1:],
     )
-    whole = Grid(name, 100.0, buses, generators, path)
+    whole = Grid(name, 100.0, buses, generators, path, not_for_ac="a table of generators has no network.")
     return assembly.assemble(whole, np.ones(count, dtype=bool), np.ones(links, dtype=bool), "generator")
 
 
@@ -131,12 +136,38 @@ def _in_service(table: Table, cells: list[str], heading: str) -> Flags:
     return np.array([_TRUTH[cell.lower()] for cell in cells])
 
 
-def _warn_if_reversed(cost: Numbers, headings: dict[str, str]) -> None:
+def _order_coefficients(headings: dict[str, str], quadratic: str | None) -> bool:
+    """Swap a and c if the option or their units say that the cost is aP² + bP + c. True if anything says."""
+    if quadratic not in (None, "a", "c"):
+        raise InputError(f"the quadratic coefficient is column a or c, not {quadratic!r}.")
+    votes = {quadratic} - {None}
+    for letter, other in ("ac", "ca"):
+        heading = unicodedata.normalize("NFKC", headings.get(letter, letter))
+        if re.search(r"(?i)mwh?\)?\s*(\^|\*\*)?\s*2", heading):
+            votes.add(letter)
+        elif re.search(r"(?i)[(\[].*\bmw", heading):
+            raise InputError(f"column '{headings[letter]}' has the unit of b, the cost per MWh.")
+        elif re.search(r"(?i)/\s*h(ou)?r?\s*[)\]]|[(\[](\W|[a-z]{2,3})[)\]]", heading):
+            votes.add(other)
+        elif key(heading) != letter:
+            votes.add("c")
+    if len(votes) > 1:
+        raise InputError(
+            "the headings of a and c, or --quadratic, disagree on which is the quadratic coefficient."
+        )
+    if votes == {"a"}:
+        headings |= {new: headings.pop(old) for old, new in ("ac", "ca") if old in headings}
+    return bool(votes)
+
+
+def _warn_if_reversed(cost: Numbers) -> None:
     """Many books write the cost as aP² + bP + c."""
-    constant, linear, quadratic = cost.T
-    if ((constant > 0) & (constant < 1) & (quadratic > linear)).all():
+    first, linear, last = cost[cost[:, [0, 2]].any(axis=1)].T
+    if 2 * ((first > 0) & (first < np.maximum(linear, 1)) & ((last == 0) | (last > first))).sum() > len(
+        first
+    ):
         warnings.warn(
-            f"the cost is read as a + bP + cP², but '{headings['a']}' looks like the quadratic coefficient. "
-            f"If it is, swap the headings '{headings['a']}' and '{headings['c']}'.",
+            "the cost is read as a + bP + cP², but 'a' looks like the quadratic coefficient. "
+            "Say which it is with --quadratic a or --quadratic c, or with units in the headings.",
             stacklevel=2,
         )

@@ -1,180 +1,202 @@
-"""When a table's rows are. They must follow each other evenly, with no gap and no repeat."""
+"""Place a table's rows in even periods, across changes of the clocks. What does not fit is a fault."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from itertools import pairwise
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from iplux.dispatch.rolling import dates
+import numpy as np
+import pandas as pd
+
+from iplux.dispatch.grid import Positions
+from iplux.dispatch.rolling.times import DAY, HOUR, Written
 from iplux.tables import Table
-from iplux.tables.numerals import is_number
 from iplux_core.errors import InputError
 
-HOUR, DAY = timedelta(hours=1), timedelta(days=1)
-
-_NAMES = {
-    "year": (),
-    "month": (),
-    "day": (),
-    "date": (),
-    "time": ("datetime", "timestamp", "time_utc", "utc_timestamp", "snapshot"),
-    "hour": ("hour_ending",),
-    "minute": (),
-    "period": ("step", "interval"),
-}
+CHANGING = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Helsinki",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
+"""Between them, these change their clocks at the local times at which most grids do."""
+MOST_PERIODS = 10_000_000
+SECOND, _EPOCH = timedelta(seconds=1), datetime(1970, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The first row's time and the length of a period. Either is None if the table does not tell."""
+    """The first period's start and the length of a period. Either is None if the table does not tell."""
 
     first: datetime | None = None
     period: timedelta | None = None
+    changes_like: str | None = None
+    """A zone whose changes fit times that name none."""
 
-
-def time_headings(table: Table) -> dict[str, str]:
-    found = {role: table.find(role, *others) for role, others in _NAMES.items()}
-    headings = {role: heading for role, heading in found.items() if heading is not None}
-    # pandas writes an index that has no name under an empty heading.
-    if table.header[0] == "" and not headings:
-        return {"time": ""}
-    return headings
-
-
-def read_clock(table: Table, period: timedelta | None, date_order: str | None) -> Clock:
-    """`period` is the length of a period where rows are only numbered."""
-    headings = time_headings(table)
-    if "time" in headings and not {"date", "day"} & headings.keys():
-        first = table.text(headings["time"])[0]
-        if dates.is_time_of_day(first):
-            return _by_time_of_day(table, headings["time"])
-        if is_number(first) and len(first) < 8:
-            return _by_number(table, headings["time"], None)
-        headings = {"date": headings.pop("time")} | headings
-    if "date" in headings or {"year", "month", "day"} <= headings.keys():
-        times, length = _moments(table, headings, period, date_order)
-        return Clock(times[0], _spacing(table, times, lambda time: f"{time:%Y-%m-%d %H:%M}", length))
-    if headings.keys() - {"hour", "period"}:
-        raise InputError(
-            f"the columns {', '.join(headings.values())} do not make a date. "
-            "Give year, month and day, or one column of dates such as 2024-01-31 13:00."
+    def index(self, start: int, count: int) -> pd.Index:
+        if self.first is None:
+            return pd.Index(range(start, start + count), name="period")
+        first = pd.Timestamp(self.first)
+        if self.changes_like:
+            first = first.tz_localize(self.changes_like, ambiguous=True)
+        times = pd.DatetimeIndex(
+            first + pd.Timedelta(self.period or HOUR) * np.arange(start, start + count), name="time"
         )
-    if "hour" in headings and dates.is_time_of_day(table.text(headings["hour"])[0]):
-        return _by_time_of_day(table, headings["hour"])
-    if "hour" in headings:
-        return _by_number(table, headings["hour"], HOUR)
-    return _by_number(table, headings["period"], None) if headings else Clock()
+        return times.tz_localize(None) if self.changes_like else times
+
+
+class Fault(NamedTuple):
+    first: int
+    last: int
+    message: str
+
+
+@dataclass(frozen=True)
+class Placed:
+    clock: Clock
+    slots: Positions
+    """Each row's period."""
+    faults: list[Fault] = field(default_factory=list)
+
+
+def as_zone(name: str | None) -> ZoneInfo | None:
+    try:
+        return None if name is None else ZoneInfo(str(name))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"there is no time zone {name!r}. Write one like Europe/Berlin, or UTC.") from None
 
 
 def in_minutes(period: timedelta) -> str:
     return f"{period / timedelta(minutes=1):g} minutes"
 
 
-def _moments(
-    table: Table, headings: dict[str, str], period: timedelta | None, date_order: str | None
-) -> tuple[list[datetime], timedelta | None]:
-    """The rows' times, and the length of a period if the rows are numbered within each day."""
-    if "date" in headings:
-        heading = headings["date"]
-        cells = table.text(heading)
-    else:
-        heading = headings["day"]
-        parts = (table.numbers(headings[role]) for role in ("year", "month", "day"))
-        cells = [f"{year:g}-{month:g}-{day:g}" for year, month, day in zip(*parts, strict=True)]
-    for role in ("time", "hour"):
-        if role in headings and dates.is_time_of_day(table.text(headings[role])[0]):
-            cells = [f"{day} {time}" for day, time in zip(cells, table.text(headings[role]), strict=True)]
-            headings = {}
-    times = dates.read_moments(cells, date_order, lambda row: table.place(row, heading))
-    if any(time.hour or time.minute for time in times):
-        return times, None
-    length = None
-    if "hour" in headings:
-        hours = _within(table, headings["hour"], 0, 25)
-        ending = min(hours) >= 1 and max(hours) >= 24
-        minutes = _within(table, headings["minute"], 0, 60) if "minute" in headings else [0.0] * len(hours)
-        offsets = [timedelta(hours=h - ending, minutes=m) for h, m in zip(hours, minutes, strict=True)]
-    elif "period" in headings:
-        numbers = _within(table, headings["period"], 0, 86_400)
-        first = min(1, *numbers)
-        length = period or _share_of_day(times, [number - first + 1 for number in numbers])
-        offsets = [(number - first) * length for number in numbers]
-    else:
-        return times, None
-    return [time + offset for time, offset in zip(times, offsets, strict=True)], length
-
-
-def _within(table: Table, heading: str, least: float, most: float) -> list[float]:
-    numbers = table.numbers(heading).tolist()
-    for row, number in enumerate(numbers):
-        if not least <= number <= most:
-            raise InputError(
-                f"{table.place(row, heading)}: {number:g} is not between {least:g} and {most:g}."
-            )
-    return numbers
-
-
-def _share_of_day(days: list[datetime], numbers: list[float]) -> timedelta:
-    """The length of periods that are numbered within each day."""
-    last = list(dict(zip(days, numbers, strict=True)).values())
-    # A count that does not fit with whole hours, such as 23, comes from a gap or a change of clocks.
-    counts = [n for n in last[:-1] if n >= max(1, last[-1] - 2) and (n % 24 == 0 or 24 % n == 0)]
-    if counts:
-        return DAY / max(counts, key=lambda count: (counts.count(count), count))
-    if max(numbers) <= 25:
-        return HOUR
-    raise InputError("no whole day shows how long a period is. Give its minutes with --period.")
-
-
-def _by_time_of_day(table: Table, heading: str) -> Clock:
-    times = dates.read_times_of_day(table.text(heading), lambda row: table.place(row, heading))
-    passed = [times[0]]
-    for before, time in pairwise(times):
-        passed.append(passed[-1] + (time - before + DAY / 2) % DAY - DAY / 2)
-    return Clock(None, _spacing(table, passed, lambda time: f"{datetime.min + time % DAY:%H:%M}"))
-
-
-def _by_number(table: Table, heading: str, unit: timedelta | None) -> Clock:
-    numbers = _within(table, heading, 0, 1e7)
-    if unit and max(numbers) <= 24:
-        days = 0
-        for row, (before, number) in enumerate(pairwise(numbers.copy()), 1):
-            days += number < before - 12
-            numbers[row] += 24 * days
-    # As times, to the second, so that thirds of an hour are evenly spaced.
-    times = [timedelta(seconds=round(3600 * number)) for number in numbers]
-    whole = all(number.is_integer() for number in numbers)
-    spacing = _spacing(table, times, lambda time: f"{heading or 'row'} {time / HOUR:g}", HOUR * whole)
-    return Clock(None, spacing if unit else None)
-
-
-def _spacing(
-    table: Table, times: Sequence[Any], show: Callable[[Any], str], expected: timedelta | None = None
-) -> timedelta | None:
-    steps = [after - before for before, after in pairwise(times)]
-    counts = Counter(step for step in steps if step > timedelta(0))
-    spacing = expected or max(counts, key=lambda step: (counts[step], -step), default=None)
-    for row, step in enumerate(steps, 1):
-        if step == spacing:
-            continue
-        place, before, time = f"{table.row_word} {table.lines[row]}", times[row - 1], times[row]
-        clocks = (
-            " If the clocks changed, give each time its UTC offset." if isinstance(time, datetime) else ""
+def place(table: Table, readings: dict[str, Written], zone: ZoneInfo | None, title: str) -> Placed:
+    """Of several orders of day and month, the one that leaves the fewest faults."""
+    if not readings:
+        return Placed(Clock(), np.arange(len(table)))
+    options = {order: _best(written, zone) for order, written in readings.items()}
+    misfit = {order: (option.irregular, option.spacing >= DAY / SECOND) for order, option in options.items()}
+    (order, best), *others = sorted(options.items(), key=lambda option: misfit[option[0]])
+    if others and misfit[others[0][0]] == misfit[order]:
+        one, other = readings[order].times, readings[others[0][0]].times
+        row = next(row for row in range(len(one)) if one[row] != other[row])
+        raise InputError(
+            f"{table.row_word} {table.lines[row]}: the date could be {one[row]:%d %B %Y} or "
+            f"{other[row]:%d %B %Y}. Write dates like 2024-01-31, "
+            f"or add --date-order {order} or {others[0][0]}."
         )
-        if time in times[:row]:
-            earlier = f"{table.row_word} {table.lines[times.index(time)]}"
-            raise InputError(f"{place} repeats {show(time)} of {earlier}. Keep one of them.{clocks}")
-        if spacing is None or step < timedelta(0) or before + spacing in times:
-            raise InputError(f"{place} is out of order: {show(time)} follows {show(before)}. Sort the rows.")
-        if step < spacing:
-            raise InputError(
-                f"{place}: {show(time)} follows {show(before)}, but most rows are {in_minutes(spacing)} "
+    written, seconds, spacing = readings[order], best.seconds, best.spacing
+    if np.isnan(seconds).any():
+        row = int(np.isnan(seconds).argmax())
+        raise InputError(
+            f"{table.row_word} {table.lines[row]}: {written.times[row]:%Y-%m-%d %H:%M} does not exist "
+            f"in {zone}. If the file keeps standard time all year, leave --timezone out."
+        )
+    if best.zone and zone is None:
+        warnings.warn(
+            f"{title}: an hour is missing or repeated just where clocks change, so the times are read as "
+            "local time. Name their zone with --timezone.",
+            stacklevel=2,
+        )
+    slots = np.round((seconds - seconds.min()) / (spacing or 1)).astype(np.intp)
+    faults = list(_faults(table, written, seconds, spacing, slots))
+    if slots.max() > MOST_PERIODS:
+        raise InputError(faults[0].message if faults else "it has too many periods.")
+    period = timedelta(seconds=spacing) if spacing and written.timed else None
+    if written.shown:
+        return Placed(Clock(None, period), slots, faults)
+    first = written.times[int(seconds.argmin())] - written.ending * (period or HOUR)
+    if zone is not None:
+        in_zone = best.zone or first.tzinfo or written.in_utc
+        first = datetime.fromtimestamp(seconds.min(), zone) if in_zone else first.replace(tzinfo=zone)
+    return Placed(Clock(first, period, best.zone if zone is None else None), slots, faults)
+
+
+class _Option(NamedTuple):
+    irregular: int
+    seconds: np.ndarray
+    """Each row's start."""
+    spacing: float
+    zone: str | None
+
+
+def _best(written: Written, zone: ZoneInfo | None) -> _Option:
+    plain = np.array([(time.replace(tzinfo=time.tzinfo or UTC) - _EPOCH) / SECOND for time in written.times])
+    steps, counts = np.unique(abs(np.diff(plain))[np.diff(plain) != 0], return_counts=True)
+    spacing = (
+        written.period / SECOND if written.period else float(steps[counts.argmax()]) if len(steps) else 0.0
+    )
+    late = written.ending * (spacing or 3600.0)
+
+    def option(seconds: np.ndarray, name: str | None) -> _Option:
+        steps = np.diff(seconds)
+        uneven = min((steps != spacing).sum(), (steps != -spacing).sum()) + (steps == 0).sum() * (
+            spacing == 0
+        )
+        return _Option(int(uneven + 2 * np.isnan(seconds).sum()), seconds, spacing, name)
+
+    as_written = option(plain - late, None)
+    fixed = written.shown or written.times[0].tzinfo or written.in_utc or spacing > 3600
+    if fixed or (zone is None and not as_written.irregular):
+        return as_written
+    options = [] if zone else [as_written]
+    for name in [zone.key] if zone else CHANGING:
+        options += [
+            option(_from_local(plain - late, name), name),
+            option(_from_local(plain, name) - late, name),
+        ]
+        if written.midnights:
+            days = np.array([(day.replace(tzinfo=UTC) - _EPOCH) / SECOND for day in written.midnights])
+            options.append(option(_from_local(days, name, repeats=False) + plain - days, name))
+    return min(options, key=lambda each: each.irregular)
+
+
+def _from_local(seconds: np.ndarray, zone: str, *, repeats: bool = True) -> np.ndarray:
+    """Of a time that comes twice, the first is summer time. One that does not exist is NaN."""
+    times = pd.to_datetime(seconds, unit="s", errors="coerce")
+    summer = ~times.duplicated("first" if seconds[0] <= seconds[-1] else "last") | (not repeats)
+    return ((times.tz_localize(zone, ambiguous=summer, nonexistent="NaT") - _EPOCH) / SECOND).to_numpy()
+
+
+def _faults(
+    table: Table, written: Written, seconds: np.ndarray, spacing: float, slots: Positions
+) -> Iterator[Fault]:
+    def show(time: datetime) -> str:
+        if written.shown and written.shown != "clock":
+            return f"{written.shown} {(time - datetime.min) / HOUR:g}"
+        return f"{time:%H:%M}" if written.shown else f"{time:%Y-%m-%d %H:%M}"
+
+    steps, period = np.diff(seconds), timedelta(seconds=spacing)
+    if len(steps) and (steps < 0).all() and not written.shown:  # the newest row comes first
+        steps = -steps
+    rows = dict(zip(seconds[::-1].tolist(), range(len(seconds))[::-1], strict=True))
+    clocks = "" if written.shown else " If the clocks changed, add --timezone."
+    for row in (1 + np.flatnonzero((steps != spacing) | (steps == 0))).tolist():
+        where, step = f"{table.row_word} {table.lines[row]}", steps[row - 1]
+        before, time = written.times[row - 1], written.times[row]
+        first, last = sorted(slots[row - 1 : row + 1].tolist())
+        if (earlier := rows[seconds[row]]) < row:
+            first = last = int(slots[row])
+            other = f"{table.row_word} {table.lines[earlier]}"
+            message = f"{where} repeats {show(time)} of {other}. Keep one of them.{clocks}"
+        elif step < 0 or (
+            step > spacing and seconds[row - 1] + spacing in rows and seconds[row] > seconds[row - 1]
+        ):
+            message = f"{where} is out of order: {show(time)} follows {show(before)}. Sort the rows."
+        elif step % spacing:
+            message = (
+                f"{where}: {show(time)} follows {show(before)}, but most rows are {in_minutes(period)} "
                 "apart. Give all periods the same length."
             )
-        raise InputError(
-            f"{place} leaves a gap: {show(time)} follows {show(before)}, so {show(before + spacing)} "
-            f"is missing. Add the missing rows.{clocks}"
-        )
-    return spacing
+        else:
+            first, last = first + 1, last - 1
+            missing = show(min(before, time) + period)
+            message = (
+                f"{where} leaves a gap: {show(time)} follows {show(before)}, so {missing} is missing. "
+                f"Add the missing rows, or choose other periods with --start and --steps.{clocks}"
+            )
+        yield Fault(first, last, message)

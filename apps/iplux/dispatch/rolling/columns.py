@@ -1,28 +1,36 @@
-"""What a profile's columns stand for: the load of some buses, or the power available to a generator."""
+"""What a profile's columns stand for, and in what unit."""
 
 import re
-import unicodedata
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from iplux.dispatch.emissions import find_generator
 from iplux.dispatch.grid import Buses, Grid, Numbers, Positions
+from iplux.dispatch.names import bus_positions, plain, title
 from iplux_core.errors import InputError, listing, naming
 
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$|[\s_]([kmg]wh?|pu)$")
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$|[\s_]([kmgt]wh?|[km]va|pu)$")
+_POWER = re.compile(r"(?:in )?([kmgt]?)w(h?)(?: ?/ ?(h|period|interval|\d+ ?min))?")
+_PRICE = re.compile(r"(\S{0,5}) ?(?:/|per) ?([kmg])wh")
+_OTHER = re.compile(
+    r"[kmg]?var?h?|p\.?u\.?|%|k?[av]|[kmgt]?j|hp|(mm)?btu.*|.*wh?\b.*/.*|.*/ ?[kmgt]?w.*|[$€£]|eur|usd"
+)
+_PREFIX = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _PLACE = re.compile(r"(?:load[\s_]*)?(zone|area|bus)[\s_:]*(.+)")
+_SUFFIX = re.compile(r"(.+?)[\s_.]+(price|reactive|q_mvar|p_mw|p)")
 _FACTOR = ("factor", "loadfactor", "scale", "scaling")
 _TOTAL = ("load", "demand", "totalload", "totaldemand")
 
 
 @dataclass(frozen=True)
 class Column:
-    kind: Literal["factor", "load", "zone", "bus", "generator"]
-    target: Hashable = None
-    """A zone's name, or the position of a bus or a generator."""
+    kind: Literal["factor", "load", "zone", "bus", "generator", "price", "element", "reactive"]
+    target: Any = None
+    """A zone's name, or the position of a bus, a generator or a fixed element."""
 
     def buses(self, buses: Buses) -> Positions:
         """Those whose load this column gives in MW."""
@@ -37,54 +45,139 @@ class Column:
         return load / load.sum()
 
 
-def interpret(grid: Grid, headings: Sequence[str]) -> list[Column | None]:
-    """None for a heading that stands for nothing in this grid."""
-    buses = grid.buses
-    places: dict[str, Mapping[str, Hashable]] = {
-        "zone": {plain(zone): zone for zone in buses.zone if zone is not None},
-        "bus": bus_positions(buses),
-    }
-    columns = []
-    for heading in headings:
-        with naming(f"column '{heading}'"):
-            columns.append(_named(grid, places, heading))
-    bare = {k: _split(heading)[0] for k, heading in enumerate(headings) if columns[k] is None}
-    bare = {k: name for k, name in bare.items() if name in places["zone"] or name in places["bus"]}
-    if bare:
-        kinds = [kind for kind, known in places.items() if known.keys() >= set(bare.values())]
-        if len(kinds) != 1:
-            name = headings[min(bare)]
-            raise InputError(
-                f"columns such as '{name}' could be zones or buses. Write 'zone {name}' or 'bus {name}'."
+class Names:
+    """All that a heading may name in one grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, units, fixed = grid, grid.generators, grid.fixed
+        self._places: dict[str, Mapping[str, Hashable]] = {
+            "zone": {plain(zone): zone for zone in grid.buses.zone if zone is not None},
+            "bus": bus_positions(grid.buses),
+        }
+        titles = (title(units, g) for g in range(len(units)))
+        self._units = {plain(spelling): str(spelling) for spelling in (*units.name, *titles)}
+        self._fixed: dict[str, list[int]] = {}
+        if fixed is not None:
+            for k, name in enumerate(fixed.name):
+                for spelling in {plain(name), title(fixed, k)}:
+                    self._fixed.setdefault(spelling, []).append(k)
+
+    def interpret(self, headings: Sequence[str]) -> list[Column | None]:
+        """None for a heading that stands for nothing in this grid."""
+        columns, places = [], self._places
+        for heading in headings:
+            with naming(f"column '{heading}'"):
+                columns.append(self._named(heading))
+        bare = {k: _split(heading)[0] for k, heading in enumerate(headings) if columns[k] is None}
+        loads = all(f"load {name}" in self._fixed for name in bare.values())
+        bare = {k: name for k, name in bare.items() if name in places["zone"] or name in places["bus"]}
+        if bare:
+            kinds, name = (
+                [kind for kind, known in places.items() if known.keys() >= set(bare.values())],
+                headings[min(bare)],
             )
-        for k, name in bare.items():
-            columns[k] = Column("zone" if kinds == ["zone"] else "bus", places[kinds[0]][name])
-    for heading, column in zip(headings, columns, strict=True):
-        unit = _split(heading)[1]
-        if column and column.kind != "factor" and re.fullmatch(r"[kg]wh?|mwh|w|p\.?u\.?|%", unit):
-            raise InputError(f"column '{heading}' is not in MW. Convert it, or use a column named factor.")
-        if column and column.kind == "factor" and unit == "%":
-            raise InputError(f"column '{heading}' is in percent. Write 0.8 for 80%.")
-    return columns
+            if len(kinds) != 1:
+                raise InputError(
+                    f"columns such as '{name}' could be zones or buses. Write 'zone {name}' or 'bus {name}'."
+                )
+            if loads:
+                warnings.warn(
+                    f"columns such as '{name}' are read as {kinds[0]} numbers, but could be the "
+                    "indices of loads. "
+                    f"Write '{kinds[0]} {name}' or 'load {name}', or give the profile as {{'load': table}}.",
+                    stacklevel=2,
+                )
+            for k, name in bare.items():
+                columns[k] = Column("zone" if kinds == ["zone"] else "bus", places[kinds[0]][name])
+        return [column or self._element(heading) for heading, column in zip(headings, columns, strict=True)]
+
+    def unknown(self, heading: str) -> InputError:
+        units = self.grid.generators
+        return InputError(
+            f"column '{heading}' fits nothing in {self.grid.name}. A column is named factor, "
+            "load, 'zone NAME', "
+            f"'bus LABEL', or after a load or a generator, such as '{units.name[0] or title(units, 0)}'. "
+            f"Say which columns to use with --column, as in --column '{heading}=load'."
+        )
+
+    def _named(self, heading: str) -> Column | None:
+        (name, unit), units = _split(heading), self.grid.generators
+        word = re.sub(r"[\s_-]", "", name)
+        if word in _FACTOR or word in _TOTAL:
+            return Column("factor" if word in _FACTOR else "load")
+        if (position := self._generator(plain(heading), name)) is not None:
+            if _PRICE.fullmatch(unit):
+                return Column("price", position)
+            if units.sign[position] < 0:
+                raise InputError(
+                    f"{title(units, position)} is dispatched and no generator, so it has no available power."
+                )
+            return Column("generator", position)
+        parts = _SUFFIX.fullmatch(name)
+        if parts and parts[2] == "price" and (position := self._generator(parts[1])) is not None:
+            return Column("price", position)
+        if place := _PLACE.fullmatch(name):
+            known = self._places["bus" if place[1] == "bus" else "zone"]
+            if place[2] in known:
+                return Column("bus" if place[1] == "bus" else "zone", known[place[2]])
+            if name not in self._places["zone"] and name not in self._fixed:
+                raise InputError(
+                    f"{self.grid.name} has no {place[1]} '{place[2]}'. It has: {listing(known) or 'none'}."
+                )
+        return None
+
+    def _generator(self, *names: str) -> int | None:
+        # A bare number is a zone or a bus, never a generator.
+        for spelling in (*names, names[-1].replace("_", " ")):
+            if spelling and spelling in self._units and not spelling.isdecimal():
+                return find_generator(self.grid.generators, self._units[spelling])
+        return None
+
+    def _element(self, heading: str) -> Column | None:
+        name, parts = _split(heading)[0], _SUFFIX.fullmatch(plain(heading))
+        reactive = bool(parts and parts[2] in ("reactive", "q_mvar"))
+        for spelling in (
+            plain(heading),
+            name,
+            name.replace("_", " "),
+            parts[1] if parts and parts[2] != "price" else "",
+        ):
+            if spelling and not spelling.isdecimal() and (found := self._fixed.get(spelling)):
+                assert self.grid.fixed is not None
+                if len(found) > 1:
+                    choices = " or ".join(f"'{title(self.grid.fixed, k)}'" for k in found[:3])
+                    raise InputError(f"column '{heading}' fits several elements. Write {choices}.")
+                return Column("reactive" if reactive else "element", found[0])
+        return None
 
 
-def unknown(grid: Grid, heading: str) -> InputError:
-    units = grid.generators
-    example = units.name[0] or f"{units.element[0]} {units.label[0]}"
-    return InputError(
-        f"column '{heading}' fits nothing in {grid.name}. A column is named factor, load, 'zone NAME', "
-        f"'bus LABEL', or after a generator that can be dispatched, such as '{example}'. Rename or remove it."
-    )
-
-
-def bus_positions(buses: Buses) -> dict[str, int]:
-    """By the `plain` form of each label."""
-    own = {plain(label): at for at, label in enumerate(buses.label)}
-    return own | {plain(label): at for label, at in buses.aliases.items()}
-
-
-def plain(name: object) -> str:
-    return unicodedata.normalize("NFKC", str(name)).casefold().strip()
+def conversion(column: Column, *headings: str) -> tuple[float, bool]:
+    """By the first heading with a unit: the factor to MW, to a price per MWh or to 1; and if it is per
+    period.
+    """
+    for heading in headings:
+        text = plain(heading)
+        for unit in (
+            *re.findall(r"[(\[]([^()\[\]]*)[)\]]", text),
+            _split(heading)[1],
+            re.sub("^w$", "", text),
+        ):
+            power, price = _POWER.fullmatch(unit := unit.strip()), _PRICE.fullmatch(unit)
+            if column.kind == "reactive" or not (power or price or (unit != text and _OTHER.fullmatch(unit))):
+                continue
+            if column.kind == "factor" and re.fullmatch(r"%|p\.?u\.?", unit):
+                return 0.01 if unit == "%" else 1.0, False
+            if column.kind == "price" and price:
+                return (0.01 if price[1] in ("c", "ct", "cent", "cents", "¢", "p") else 1) / _PREFIX[
+                    price[2]
+                ], False
+            if column.kind not in ("factor", "price") and power and (power[2] or not power[3]):
+                return _PREFIX[power[1]], bool(power[2]) and power[3] != "h"
+            wanted = {"factor": "a plain number", "price": "a price per MWh"}.get(column.kind, "in MW or MWh")
+            raise InputError(
+                f"column '{heading}' is not {wanted}. Convert it, or say what it is with --column."
+            )
+    return 1.0, False
 
 
 def _split(heading: str) -> tuple[str, str]:
@@ -92,28 +185,3 @@ def _split(heading: str) -> tuple[str, str]:
     text = plain(heading)
     unit = _UNIT.search(text)
     return (text[: unit.start()], (unit[1] or unit[2] or "").strip()) if unit else (text, "")
-
-
-def _named(grid: Grid, places: dict[str, Mapping[str, Hashable]], heading: str) -> Column | None:
-    name, units = _split(heading)[0], grid.generators
-    word = re.sub(r"[\s_-]", "", name)
-    if word in _FACTOR or word in _TOTAL:
-        return Column("factor" if word in _FACTOR else "load")
-    titles = [f"{element} {label}" for element, label in zip(units.element, units.label, strict=True)]
-    spellings = {plain(spelling): str(spelling) for spelling in (*units.name, *titles)}
-    # A bare number is a zone or a bus, never a generator.
-    for spelling in (plain(heading), name, name.replace("_", " ")):
-        if spelling and spelling in spellings and not spelling.isdecimal():
-            position = find_generator(units, spellings[spelling])
-            if units.sign[position] < 0:
-                raise InputError(f"{titles[position]} is not a generator, so it has no available power.")
-            return Column("generator", position)
-    if place := _PLACE.fullmatch(name):
-        known = places["bus" if place[1] == "bus" else "zone"]
-        if place[2] in known:
-            return Column("bus" if place[1] == "bus" else "zone", known[place[2]])
-        if name not in places["zone"]:
-            raise InputError(
-                f"{grid.name} has no {place[1]} '{place[2]}'. It has: {listing(known) or 'none'}."
-            )
-    return None

@@ -1,10 +1,11 @@
-"""Dates and times as people write them. One that can be read in two ways is refused."""
+"""Dates and times as people write them."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta, timezone
-from functools import cache
+from functools import cache, lru_cache
+from itertools import takewhile
 
 from iplux_core.errors import InputError
 
@@ -15,6 +16,8 @@ _CLOCK = re.compile(
     r"(?:^|[\st,]+)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?"
     r"\s*(?P<zone>z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?$"
 )
+_RANGE = re.compile(r"(?<=[\d)Mm])\s+(?:[-–—]|to|bis)\s+(?=\d.*:)|(?<=:\d\d)/(?=\d{4}-)")
+_LOCAL = re.compile(r"\s*\(?\b(?:dst|uhr|[cew]es?t|[ecmp][sdp]t|mes?z|bst)\)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})([-/.,\s]+)(\d\d?|[a-z]{3,9})[-/.,\s]+(\d{1,4})\.?")
 
@@ -34,32 +37,42 @@ def read_times_of_day(cells: Sequence[str], place: Place) -> list[timedelta]:
     return [time for time in since_midnight if time is not None]
 
 
-def read_moments(cells: Sequence[str], order: str | None, place: Place) -> list[datetime]:
-    """Dates with or without a time. All cells share one order of day, month and year."""
-    readings = {each: [_moment(cell, each) for cell in cells] for each in ([order] if order else ORDERS)}
-    whole = {each: [m for m in moments if m] for each, moments in readings.items() if all(moments)}
-    if not whole:
-        row = max(moments.index(None) for moments in readings.values())
+def is_moment(cell: str) -> bool:
+    return any(_moment(cell, order) for order in ORDERS)
+
+
+def read_moments(cells: Sequence[str], order: str | None, place: Place) -> dict[str, list[datetime]]:
+    """Dates with or without a time, under each order of day, month and year that reads all, and differently."""
+    readings: dict[str, list[datetime]] = {}
+    furthest = 0
+    for each in [order] if order else ORDERS:
+        moments = list(takewhile(bool, (_moment(cell, each) for cell in cells)))
+        furthest = max(furthest, len(moments))
+        if len(moments) == len(cells) and moments not in readings.values():
+            readings[each] = list(filter(None, moments))
+    if not readings:
+        like = " like those above it" if furthest else ""
         raise InputError(
-            f"{place(row)}: '{cells[row][:40]}' is not a date{' like those above it' if row else ''}. "
-            "Write it like 2024-01-31 13:00."
+            f"{place(furthest)}: '{cells[furthest][:40]}' is not a date{like}. Write it like "
+            "2024-01-31 13:00."
         )
-    (first_order, first), *others = whole.items()
-    for other_order, other in others:
-        if differing := [row for row in range(len(cells)) if first[row] != other[row]]:
-            row = differing[0]
-            raise InputError(
-                f"{place(row)}: '{cells[row]}' could be {first[row]:%d %B %Y} or {other[row]:%d %B %Y}. "
-                f"Write dates like 2024-01-31, or add --date-order {first_order} or {other_order}."
-            )
+    first = next(iter(readings.values()))
     for row, moment in enumerate(first):
         if (moment.tzinfo is None) != (first[0].tzinfo is None):
             raise InputError(f"{place(row)}: give a UTC offset in every row, or in none.")
-    return first
+    return readings
 
 
+def ends(cell: str) -> list[str]:
+    """The start and the end of a range of times, or the one time."""
+    return _RANGE.split(cell, maxsplit=1)
+
+
+@lru_cache(100_000)
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).lower()
+    """The start of a range, without a name for local time."""
+    text = _LOCAL.sub("", unicodedata.normalize("NFKC", ends(cell)[0]).lower().strip())
+    return re.sub(r"(?<=\dt\d\d)(?=z?$)", ":00", text)
 
 
 def _moment(cell: str, order: str) -> datetime | None:

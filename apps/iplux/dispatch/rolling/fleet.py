@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from iplux.dispatch.grid import Generators, Grid, Numbers, Positions
+from iplux.dispatch.names import bus_positions, plain
 from iplux.dispatch.readers import assembly
-from iplux.dispatch.rolling.columns import bus_positions, plain
 from iplux.tables import Table, opened
 from iplux.tables.numerals import is_number
 from iplux_core.errors import InputError, listing
@@ -22,26 +22,51 @@ _OPTIONAL = {
     "soc_percent": 50.0,
     "charge_efficiency": 1.0,
     "discharge_efficiency": 1.0,
+    "final_soc_percent": 0.0,
+    "end_value": 0.0,
 }
 
 
-def with_ramps(grid: Grid, share: float | None, following: Positions) -> Grid:
-    """Generators without a ramp limit get `share` of their maximum per hour.
+def with_ramps(
+    grid: Grid, both: float | None, up: float | None, down: float | None, following: Positions
+) -> Grid:
+    """Generators without a ramp limit get these shares of their maximum per hour.
 
     Those `following` a profile are switched on and have no limit, since the weather obeys none.
     """
+    units, in_service = grid.generators, grid.generators.in_service.copy()
+    rise, fall = units.ramp.copy(), units.fall
+    for ramp, own in ((rise, up), (fall, down)):
+        if (share := both if own is None else own) is not None:
+            if not (isinstance(share, Real) and 0 < share < math.inf):
+                raise InputError(
+                    f"the ramp must be a positive share of capacity per hour, like 0.2, not {share!r}."
+                )
+            missing = np.isinf(ramp) & (units.sign > 0) & (units.maximum > 0)
+            ramp[missing] = share * units.maximum[missing]
+        ramp[following] = np.inf
+    in_service[following] = True
+    units = replace(units, ramp=rise, ramp_down=np.where(rise == fall, np.nan, fall), in_service=in_service)
+    return replace(grid, generators=units)
+
+
+def with_ending(grid: Grid, final_soc: float | None, end_value: float | None) -> Grid:
+    """Storage that has no final charge or end value of its own gets these."""
     units = grid.generators
-    ramp = grid.generators.ramp.copy()
-    in_service = grid.generators.in_service.copy()
-    if share is not None:
-        if not (isinstance(share, Real) and 0 < share < math.inf):
+    for name, value, most in (("final charge", final_soc, 100), ("end value", end_value, math.inf)):
+        if value is not None and not (
+            isinstance(value, Real) and math.isfinite(value) and 0 <= value <= most
+        ):
             raise InputError(
-                f"the ramp must be a positive share of capacity per hour, like 0.2, not {share!r}."
+                f"the {name} must be a number from 0{' to 100 percent' if most == 100 else ''}, "
+                f"not {value!r}."
             )
-        missing = np.isinf(ramp) & (units.sign > 0) & (units.maximum > 0)
-        ramp[missing] = share * units.maximum[missing]
-    ramp[following], in_service[following] = np.inf, True
-    return replace(grid, generators=replace(units, ramp=ramp, in_service=in_service))
+        if value is not None and np.isnan(units.energy[:, 0]).all():
+            raise InputError(f"there is no storage to give a {name}. Add some with --storage.")
+    capacity = np.nan_to_num(units.energy[:, 1], posinf=0.0)
+    final = np.where(units.final_energy > 0, units.final_energy, (final_soc or 0) / 100 * capacity)
+    worth = np.where(units.end_value != 0, units.end_value, (end_value or 0) * ~np.isnan(units.energy[:, 0]))
+    return replace(grid, generators=replace(units, final_energy=final, end_value=worth))
 
 
 def with_storage(grid: Grid, source: pd.DataFrame | str | os.PathLike[str]) -> Grid:
@@ -51,12 +76,16 @@ def with_storage(grid: Grid, source: pd.DataFrame | str | os.PathLike[str]) -> G
     return replace(grid, generators=assembly.join_generators([grid.generators, added]))
 
 
-def default_shed_cost(units: Generators) -> float:
+def default_shed_cost(units: Generators, prices: Numbers) -> float:
     """The first power of ten that is at least ten times every marginal cost."""
     reach = np.nan_to_num(np.maximum(abs(units.minimum), abs(units.maximum)), posinf=0.0)
     marginal = abs(units.cost[:, 1]) + 2 * units.cost[:, 2] * reach
     marginal += np.bincount(units.kinks.generator, units.kinks.rise, len(units))
-    return 10.0 ** math.ceil(math.log10(10 * marginal[units.in_service].max() or 1))
+    return 10.0 ** math.ceil(
+        math.log10(
+            10 * max(marginal[units.in_service].max(), abs(prices).max(initial=0), units.end_value.max()) or 1
+        )
+    )
 
 
 def _storage_units(grid: Grid, table: Table) -> Generators:
@@ -72,7 +101,12 @@ def _storage_units(grid: Grid, table: Table) -> Generators:
 
     def numbers(name: str, least: Numbers | float, most: Numbers | float, rule: str) -> Numbers:
         heading, default = headings[name], _OPTIONAL.get(name)
-        values = table.numbers(heading, blank=default) if heading else np.full(len(table), default)
+        percent = 1.0 if "percent" in name else 0.01 if "efficiency" in name else None
+        values = (
+            table.numbers(heading, blank=default, percent=percent)
+            if heading
+            else np.full(len(table), default)
+        )
         if heading and (wrong := (values < least) | (values > most)).any():
             row = int(wrong.argmax())
             raise InputError(f"{table.place(row, heading)}: it must be {rule}, not {values[row]:g}.")
@@ -94,6 +128,9 @@ def _storage_units(grid: Grid, table: Table) -> Generators:
         maximum=power,
         energy=np.column_stack([least, most, first]),
         efficiency=np.column_stack(ways),
+        final_energy=numbers("final_soc_percent", 0, 100, "between 0 and 100") / 100 * most,
+        end_value=numbers("end_value", 0, math.inf, "at least 0"),
+        reactive_limits=np.zeros((len(table), 2)),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iplux.dispatch.caps import curve_values
 from iplux.dispatch.operation import AT_LIMIT
 from iplux.dispatch.rolling.stepping import Stepper
 from iplux.loop import History
@@ -14,7 +15,7 @@ from iplux_core.errors import counted
 
 MOST_ROWS = 8
 
-_TABLES = ("steps", "generation", "prices", "flows", "storage", "unserved", "surplus")
+_TABLES = ("steps", "generation", "prices", "flows", "storage", "unserved", "surplus", "emissions")
 _PLOTS = ("schedule", "prices", "storage", "iterations")
 FILES = [*(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS)]
 
@@ -44,6 +45,15 @@ class Schedule(Report):
     def generation(self) -> pd.DataFrame:
         """What each unit in service feeds in. A flexible load, a DC line's start or charging is negative."""
         return self._fed.loc[:, self._window.model.grid.generators.in_service]
+
+    @cached_property
+    def emissions(self) -> pd.DataFrame:
+        """What each unit with a curve emits in the period."""
+        units, power = self._window.model.grid.generators, self._table("power")
+        emitted = self._window.hours * curve_values(units.emission, power.to_numpy())
+        return pd.DataFrame(emitted, self._index, power.columns).loc[
+            :, units.in_service & units.emission.any(axis=1)
+        ]
 
     @cached_property
     def prices(self) -> pd.DataFrame:
@@ -111,6 +121,13 @@ class Schedule(Report):
             lines.append(
                 f"Storage: {figure(abs(fed[fed < 0].sum()))} MWh in, {figure(fed[fed > 0].sum())} MWh out"
             )
+            missing = window.model.grid.generators.final_energy[window.stores] - self.storage.iloc[-1]
+            if self._noticeable(missing).any():
+                lines.append(
+                    f"After the last step it is {figure(missing.clip(0).sum())} MWh below its final charge."
+                )
+        if len(self.emissions.columns):
+            lines.append(f"Emission: {figure(self.emissions.to_numpy().sum())}")
         table = steps[["demand_mw", "cost", "iterations"]].assign(
             mean_price=prices.mean(axis=1).round(4) + 0.0
         )

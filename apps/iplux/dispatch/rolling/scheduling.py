@@ -1,20 +1,25 @@
 """Dispatch a grid period after period, each time looking ahead over a horizon."""
 
+import math
 import os
 import time
+from collections.abc import Mapping
 from numbers import Integral
 
+import numpy as np
 import pandas as pd
 
-from iplux.dispatch.areas import Areas, assign
+from iplux.dispatch.areas import Areas, divide
+from iplux.dispatch.emissions import with_emissions
 from iplux.dispatch.readers import Case, read
-from iplux.dispatch.rolling.fleet import default_shed_cost, with_ramps, with_storage
+from iplux.dispatch.rolling.fleet import default_shed_cost, with_ending, with_ramps, with_storage
 from iplux.dispatch.rolling.profile import Profile, Sources, read_profile
 from iplux.dispatch.rolling.result import FILES, Schedule
 from iplux.dispatch.rolling.stepping import Stepper
 from iplux.dispatch.rolling.window import Window
-from iplux.dispatch.settings import Settings
+from iplux.dispatch.settings import PerZone, Settings
 from iplux.loop import Horizon, StepWatch, run
+from iplux.tables.files import decoding
 from iplux_core import InputError
 from iplux_core.driver.solver import MethodChoice
 
@@ -44,33 +49,76 @@ def schedule(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     watch: StepWatch | None = None,
+    columns: Mapping[str, str] | None = None,
+    timezone: str | None = None,
+    scale_to_peak: bool = False,
+    ramp_up: float | None = None,
+    ramp_down: float | None = None,
+    final_soc: float | None = None,
+    end_value: float | None = None,
+    emissions: pd.DataFrame | str | os.PathLike[str] | None = None,
+    emission_cap: float | None = None,
+    area_emission_cap: PerZone = None,
+    emission_budget: float | None = None,
+    reserve: PerZone = None,
+    quadratic: str | None = None,
+    encoding: str | None = None,
 ) -> Schedule:
     """Dispatch anything that `read` takes. Each step plans `horizon` periods and applies the first.
 
-    profile     load and available power: "rts79", a CSV file, a DataFrame, or a list of these
+    profile     load, available power and prices: "rts79", a file, a DataFrame, a dict of tables by kind of
+                element, or a list of these
+    columns     what a file's columns mean, as {heading: meaning}; its other columns are then left out
+    timezone    of times without an offset, such as "Europe/Berlin"
+    scale_to_peak   whether to scale each series of load so that its peak is the case's own load
     forecast    what the plans expect after their first period, in the same form; by default the profile
     start       how many periods of the profile to skip
     steps       how many periods to dispatch; by default all that are left, or a day of a built-in profile
     period      the minutes of a period, for a profile that does not tell; by default 60
     date_order  "dmy", "mdy" or "ymd", for dates that could be read in several ways
     ramp        the share of its maximum by which a generator without a ramp limit may move in an hour
+                `ramp_up` and `ramp_down` set one direction
     storage     a table of storage units to add to the case's own
+    final_soc   the percent that storage should hold at the end of each plan
+    end_value   what each MWh in storage is worth then
+    emission_budget   the most emission over the horizon; the other caps and `reserve` hold in each period
     shed_cost   the price per MWh of unserved load and of surplus; by default far above every marginal cost
     cold        whether to start every step afresh
     max_iter    the iterations that one step may take; `time_limit` is the same in seconds
     out         a directory in which each step is stored as it ends; `resume` goes on from there
     """
-    grid = read(case, demand=demand)
-    if storage is not None:
-        grid = with_storage(grid, storage)
-    course = read_profile(grid, profile, forecast, period, date_order)
-    steps = _checked_steps(course, start, steps, horizon)
-
-    began = time.perf_counter()
-    grid = with_ramps(grid, ramp, course.generators)
-    price = default_shed_cost(grid.generators) if shed_cost is None else shed_cost
-    settings, area = Settings(model, branch_model, price), assign(grid, areas)
-    window = Window(grid, area, settings, min(horizon, len(course) - start), course.hours)
+    for name, value, least in (("start", start, 0), ("horizon", horizon, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"the {name} must be a whole number of periods from {least}, not {value!r}.")
+    used = start, start + steps + horizon - 1 if isinstance(steps, Integral) else math.inf
+    with decoding(encoding):
+        grid = read(case, demand=demand, quadratic=quadratic)
+        if storage is not None:
+            grid = with_storage(grid, storage)
+        if emissions is not None:
+            grid = with_emissions(grid, emissions)
+        course = read_profile(
+            grid,
+            profile,
+            forecast,
+            period,
+            date_order,
+            timezone=timezone,
+            columns=columns,
+            scale_to_peak=scale_to_peak,
+            used=used,
+        )
+        steps = _checked_steps(course, start, steps)
+        began, partition = time.perf_counter(), divide(grid, areas)
+    grid = with_ending(
+        with_ramps(course.grid, ramp, ramp_up, ramp_down, course.generators), final_soc, end_value
+    )
+    units = grid.generators
+    price = default_shed_cost(units, course.prices) if shed_cost is None else shed_cost
+    settings = Settings(
+        model, branch_model, price, emission_cap, area_emission_cap, reserve, emission_budget=emission_budget
+    )
+    window = Window(grid, partition, settings, min(horizon, len(course) - start), course.hours)
     loop = Horizon(
         window.model.problem,
         window.model.strides(),
@@ -95,12 +143,20 @@ def schedule(
                 grid.base_mva,
             ),
             "the profile or forecast": course,
-            "areas": int(area.max()) + 1,
+            "areas": len(partition.names),
             "start": start,
             "horizon": horizon,
             "shed_cost": price,
             "model": model,
             "branch_model": branch_model,
+            "a price": (course.priced, course.prices) if len(course.priced) else None,
+            "a downward ramp": units.fall if not np.isnan(units.ramp_down).all() else None,
+            "the end of storage": ending
+            if (ending := np.append(units.final_energy, units.end_value)).any()
+            else None,
+            "a cap or reserve": (emission_cap, area_emission_cap, emission_budget, reserve)
+            if settings.capped
+            else None,
         },
         out=out,
         results=FILES,
@@ -110,10 +166,7 @@ def schedule(
     return Schedule(stepper, history, time.perf_counter() - began)
 
 
-def _checked_steps(profile: Profile, start: int, steps: int | None, horizon: int) -> int:
-    for name, value, least in (("start", start, 0), ("horizon", horizon, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"the {name} must be a whole number of periods from {least}, not {value!r}.")
+def _checked_steps(profile: Profile, start: int, steps: int | None) -> int:
     left = len(profile) - start
     if left < 1:
         raise InputError(f"the profile has {len(profile):,} periods, so the start must be below that.")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 import iplux_core as core
-from iplux.dispatch.conflict import title
 from iplux.dispatch.grid import Generators, Numbers
+from iplux.dispatch.names import title
 from iplux.dispatch.rolling.entering import resembling
 from iplux.dispatch.rolling.profile import Profile
-from iplux.dispatch.rolling.window import Past, Window
+from iplux.dispatch.rolling.window import Outlook, Past, Window
 from iplux.loop import Horizon, Step
 from iplux.loop.history import Columns
 from iplux_core.driver.messages import heaviest
@@ -56,20 +56,25 @@ class Stepper:
         window, model, now = self.window, self.window.model, self.start + k
         assert model.shed is not None and model.settings.shed_cost is not None
         units, real = model.grid.generators, min(window.periods, len(self.profile) - now)
-        past = Past(state[: len(units)], state[len(units) :])
+        past = Past(*np.split(state, [len(units), len(units) + len(window.stores)]))
         demand, available = self.profile.outlook(now, window.periods)
         lower, upper = window.limits(self.profile.generators, available)
-        window.load(self.horizon.solver, past, demand, lower, upper, real)
-        planned_for = np.hstack(self.profile.outlook(max(now - 1, 0), window.periods))
-        weights = resembling(planned_for, np.append(demand[-1], available[-1]))
-        solution = self.horizon.solve(window.entering(weights))
+        prices = self.profile.price_outlook(now, window.periods)
+        outlook = Outlook(
+            demand, self.profile.reactive_outlook(now, window.periods), lower, upper, prices, real
+        )
+        window.load(self.horizon.solver, past, outlook)
+        planned_for = self._drivers(max(now - 1, 0))
+        solution = self.horizon.solve(window.entering(resembling(planned_for, self._drivers(now)[-1])))
         if solution.certificate is not None:
             return Step.failed(solution, self._reason(solution))
 
         planned, slack = model.by_period(solution, model.power), model.by_period(solution, model.shed)
         power, energy = self._applied(solution, past, planned[0], lower[0], upper[0])
         slack_costs = window.hours * model.settings.shed_cost * abs(slack[:real]).sum(axis=1)
-        costs = window.hours * model.generation_costs(np.vstack([power, planned[1:real]])).sum(axis=1)
+        costs = window.hours * model.generation_costs(np.vstack([power, planned[1:real]]), prices[:real]).sum(
+            axis=1
+        )
         supply = units.net_injection @ power
         totals = [
             costs[0] + slack_costs[0],
@@ -90,7 +95,16 @@ class Stepper:
         }
         if model.settings.model == "dc":
             values["flows"] = model.by_period(solution, model.flow)[0]
-        return Step(solution, np.append(power, energy), values)
+        emitted = past.emitted
+        if model.settings.emission_budget is not None:
+            emitted = np.append(window.hours * window.emitters.value(power), emitted[: window.periods - 1])
+        return Step(solution, np.concatenate([power, energy, emitted]), values)
+
+    def _drivers(self, now: int) -> Numbers:
+        profile, periods = self.profile, self.window.periods
+        return np.hstack(
+            [*profile.outlook(now, periods), profile.price_outlook(now, periods)[:, profile.priced]]
+        )
 
     def _applied(
         self, solution: core.Solution, past: Past, planned: Numbers, lower: Numbers, upper: Numbers
@@ -99,7 +113,7 @@ class Stepper:
         window, model, power = self.window, self.window.model, planned.copy()
         before = past.power[window.ramped]
         power[window.ramped] = np.fmin(
-            np.fmax(power[window.ramped], before - window.reach), before + window.reach
+            np.fmax(power[window.ramped], before + window.reach[0]), before + window.reach[1]
         )
         if not len(window.stores):
             return np.clip(power, lower, upper), past.energy
@@ -127,6 +141,10 @@ class Stepper:
         named = [title(model.grid.generators, g) for g in heaviest(weight)]
         if solution.status == "unbounded":
             return f"unbounded: the cost falls without end through {listing(named)}. Give them finite limits."
+        capped = [name for name, (_, rows) in model.caps.items() if proof[rows].any()]
+        if model.settings.emission_budget is not None and proof[self.window.budget].any():
+            capped.append("emission budget")
+        named = [f"the {name}" for name in capped] + named
         return (
             f"infeasible: the limits of {listing(named) or 'the branches'} cannot all hold over the horizon, "
             "even with unserved load and surplus. Relax one of them."

@@ -2,23 +2,30 @@
 
 With P a unit's power in period t, h the hours of a period, and storage drawing P = c - d:
 
-    ramp      P_t - P_{t-1} = r_t                        |r_t| ≤ h · ramp limit
+    ramp      P_t - P_{t-1} = r_t                        -h · fall ≤ r_t ≤ h · rise
     energy    E_t - E_{t-1} = h (η_c c_t - d_t / η_d)    least ≤ E_t ≤ most
     duty      c_t / c_max + d_t / d_max ≤ 1              c_t, d_t ≥ 0
+    budget    h Σ_t e_t ≤ what is left                   emission_t ≤ e_t
 
 The past enters through the right-hand sides of the first period. Each row stays with its unit's agent.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 import iplux_core as core
+from iplux.dispatch.areas import Partition
+from iplux.dispatch.caps import Cap
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Grid, Numbers, Positions
 from iplux.dispatch.rolling.entering import of_changes
 from iplux.dispatch.settings import Settings
+
+TIE_BREAK = 1e-4
+"""Where free power may be curtailed, discharging costs this share of a typical price, so that it waits."""
 
 
 class Past(NamedTuple):
@@ -26,36 +33,51 @@ class Past(NamedTuple):
 
     power: Numbers
     energy: Numbers
+    emitted: Numbers
+    """Under a budget: in each of the last periods, the latest first."""
+
+
+class Outlook(NamedTuple):
+    """One step's data, with a row for each period. Only the first `real` periods exist."""
+
+    demand: Numbers
+    reactive: Numbers
+    lower: Numbers
+    upper: Numbers
+    prices: Numbers
+    real: int
 
 
 class Window:
-    def __init__(self, grid: Grid, area: Positions, settings: Settings, periods: int, hours: float) -> None:
-        self.model = model = Formulation(grid, area, settings, periods=periods)
+    def __init__(
+        self, grid: Grid, partition: Partition, settings: Settings, periods: int, hours: float
+    ) -> None:
+        self.model = model = Formulation(grid, partition, settings, periods=periods)
         self.periods, self.hours, units = periods, hours, grid.generators
-        self.ramped = np.flatnonzero(hours * units.ramp < model.upper - model.lower)
+        self.ramped = np.flatnonzero(hours * np.minimum(units.ramp, units.fall) < model.upper - model.lower)
         self.stores = np.flatnonzero(units.in_service & ~np.isnan(units.energy[:, 0]))
-        self.reach = hours * units.ramp[self.ramped]
+        self.reach = hours * np.array([-units.fall, units.ramp])[:, self.ramped]
         model.add_balance()
         if len(self.ramped):
             self._add_ramps()
         if len(self.stores):
             self._add_storage()
-        self._loaded: dict[core.Variable, tuple[Numbers, ...]] = {}
+        if settings.emission_budget is not None:
+            self._add_budget()
+        self._loaded: dict[Hashable, tuple[Numbers, ...]] = {}
 
     def limits(self, following: Positions, available: Numbers) -> tuple[Numbers, Numbers]:
         """Each unit's range in each period, when those `following` a profile have this much available."""
         upper = np.tile(self.model.upper, (len(available), 1))
         upper[:, following] = np.minimum(upper[:, following], available)
-        return np.minimum(self.model.lower, upper), upper
+        lower = self.model.lower.copy()
+        plants = following[self.model.grid.generators.element[following] != "ext_grid"]
+        lower[plants] = np.maximum(lower[plants], 0)
+        return np.minimum(lower, upper), upper
 
-    def load(
-        self, solver: core.Solver, past: Past, demand: Numbers, lower: Numbers, upper: Numbers, real: int
-    ) -> None:
-        """Give the solver one step's data, of which only the first `real` periods exist.
-
-        The others are cut loose, by idle storage and free ramps, so that they change no decision.
-        """
-        model = self.model
+    def load(self, solver: core.Solver, past: Past, outlook: Outlook) -> None:
+        """The periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
+        model, (demand, _, lower, upper, prices, real) = self.model, outlook
         assert model.shed is not None
         lower, upper, forced = lower.copy(), upper.copy(), np.clip(0, lower, upper)
         lower[real:, self.stores] = upper[real:, self.stores] = 0
@@ -65,14 +87,32 @@ class Window:
             solver.update(model.power, h=model.power_limits(lower, upper))
         if self._is_new(model.shed, demand, forced):
             solver.update(model.shed, h=model.shed_limits(demand, forced, forced))
+        if self._is_new("prices", prices):
+            solver.update(model.power, f=model.polynomial_cost(prices))
         if len(self.ramped):
-            reach, before = np.tile(self.reach, (self.periods, 1)), past.power[self.ramped]
-            reach[0, np.isnan(before)] = reach[real:] = np.inf
-            if self._is_new(self.change, reach):
-                solver.update(self.change, h=core.Box(-reach.ravel(), reach.ravel()))
+            before, free = past.power[self.ramped], np.zeros((self.periods, len(self.ramped)), bool)
+            free[0, np.isnan(before)] = free[real:] = True
+            if self._is_new(self.change, free):
+                fall, rise = self.reach
+                limits = np.where(free, -np.inf, fall).ravel(), np.where(free, np.inf, rise).ravel()
+                solver.update(self.change, h=core.Box(*limits))
             solver.update(self.ramp_law, rhs=self._in_first_period(np.nan_to_num(before)))
         if len(self.stores):
             solver.update(self.energy_law, rhs=self._in_first_period(past.energy))
+        exists = np.arange(self.periods) < real
+        for cap, rows in model.caps.values():
+            # A reserve is what lies below the power that is available, which may be less than the maximum.
+            lost = (model.upper - upper)[:, cap.members].sum(axis=1) if cap.kind == "reserve" else 0
+            solver.update(rows, rhs=np.where(exists, cap.sign * cap.limit - lost, np.inf))
+        if (budget := model.settings.emission_budget) is not None:
+            solver.update(self.emitting, rhs=np.where(exists, 0, np.inf))
+            if self._is_new(self.emission, exists):
+                solver.update(
+                    self.emission, h=core.Box(np.where(exists, -np.inf, 0), np.where(exists, np.inf, 0))
+                )
+            # Each applied period may have overdrawn the budget by the tolerance.
+            applied = past.emitted[: self.periods - real]
+            solver.update(self.budget, rhs=budget - (applied - 2e-6 * abs(applied)).sum())
 
     def entering(self, weights: Numbers) -> dict[core.Variable | core.Constraint, Numbers]:
         """How each block's entering period starts, if it resembles this mix of the last plan's periods."""
@@ -81,9 +121,9 @@ class Window:
             mixes[self.change], mixes[self.ramp_law] = of_changes(weights), 0 * weights
         if len(self.stores):
             del mixes[self.energy], mixes[self.energy_law]
-        return mixes
+        return {block: mix for block, mix in mixes.items() if block.size >= self.periods}
 
-    def _is_new(self, block: core.Variable, *limits: Numbers) -> bool:
+    def _is_new(self, block: Hashable, *limits: np.ndarray) -> bool:
         """New limits cost the solver more than a new right-hand side, so it gets only those that changed."""
         old, self._loaded[block] = self._loaded.get(block), limits
         return old is None or not all(map(np.array_equal, old, limits))
@@ -110,16 +150,45 @@ class Window:
             unit=model.typical,
         )
 
+    def _add_budget(self) -> None:
+        model, units = self.model, self.model.grid.generators
+        members = np.flatnonzero(units.in_service & units.emission.any(axis=1))
+        self.emitters = Cap("emission", None, members, units.emission[members], 0.0)
+        size = abs(model.settings.emission_budget or 1) / self.periods / self.hours
+        self.emission = model.add_variables("emission", units.bus[members[:1]], size)
+        terms = {model.power: self.emitters.function(self.periods, len(units)), self.emission: -1.0}
+        add = model.problem.add_inequality
+        self.emitting = add("emission", terms, np.zeros(self.periods), owner=core.DENSE, unit=size)
+        self.budget = add(
+            "emission budget", {self.emission: [[self.hours] * self.periods]}, unit=size * self.hours
+        )
+
+    def _tie_break(self) -> float:
+        units = self.model.grid.generators
+        generates = units.in_service & (units.sign > 0)
+        free, prices = generates & ~units.cost[:, 1:].any(axis=1), units.cost[generates, 1]
+        return TIE_BREAK * float(np.median(prices[prices > 0])) if free.any() and (prices > 0).any() else 0.0
+
+    def _energy_costs(self) -> core.Function:
+        """Costs are per hour. A final charge is priced just below what shedding load to reach it would cost."""
+        model, units, stores = self.model, self.model.grid.generators, self.stores
+        last = np.arange(len(stores)) + (self.periods - 1) * len(stores)
+        final, gain_in = units.final_energy[stores], units.efficiency[stores, 0]
+        dear = 0.9 * (model.settings.shed_cost or 0) * units.efficiency[stores, 1] * (final > 0)
+        worth = units.end_value[stores] + self._tie_break() * gain_in / 2
+        ending = core.Hinge(dear / self.hours, final, np.inf) + core.Linear(-worth / self.hours)
+        return core.Box(*map(model.tile, units.energy[stores, :2].T)) + ending.on(last)
+
     def _add_storage(self) -> None:
         model, units, stores = self.model, self.model.grid.generators, self.stores
         bus, scale, tile = units.bus[stores], model.power_scale[stores], model.tile
         most = np.maximum([units.maximum[stores], -units.minimum[stores]], 0)
-        self.charge, self.discharge = (
-            model.add_variables(name, bus, scale, h=core.Box(0, tile(limit)))
-            for name, limit in zip(("charge", "discharge"), most, strict=True)
+        self.charge = model.add_variables("charge", bus, scale, h=core.Box(0, tile(most[0])))
+        reluctance = core.Linear(self._tie_break())
+        self.discharge = model.add_variables(
+            "discharge", bus, scale, f=reluctance, h=core.Box(0, tile(most[1]))
         )
-        limits = core.Box(*map(tile, units.energy[stores, :2].T))
-        self.energy = model.add_variables("energy", bus, 2 * self.hours * scale, h=limits)
+        self.energy = model.add_variables("energy", bus, 2 * self.hours * scale, h=self._energy_costs())
 
         def each(factors: Numbers) -> sp.dia_array:
             return sp.diags_array(tile(factors))

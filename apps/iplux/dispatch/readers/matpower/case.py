@@ -11,25 +11,52 @@ import pandas as pd
 from iplux.dispatch.grid import Branches, Flags, Generators, Grid, Labels, Numbers, Positions
 from iplux.dispatch.readers import assembly
 from iplux.dispatch.readers.assembly import labels, refuse
-from iplux.dispatch.readers.costs import Costs, with_unit_costs
-from iplux_core.errors import InputError
+from iplux.dispatch.readers.costs import Costs, with_reactive_costs, with_unit_costs
+from iplux_core.errors import InputError, listing
 
 # The columns in use, from 0, under MATPOWER's names.
-BUS_I, BUS_TYPE, PD, GS, BUS_AREA, VA, ZONE = 0, 1, 2, 4, 6, 8, 10
-GEN_BUS, GEN_STATUS, PMAX, PMIN, RAMP_AGC, RAMP_10, RAMP_30 = 0, 7, 8, 9, 16, 17, 18
-F_BUS, T_BUS, BR_R, BR_X, RATE_A, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = 0, 1, 2, 3, 5, 8, 9, 10, 11, 12
-DC_STATUS, DC_PMIN, DC_PMAX, LOSS0, LOSS1 = 2, 9, 10, 15, 16
+BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, _, VA, _, ZONE, VMAX, VMIN = range(13)
+GEN_BUS, QMAX, QMIN, GEN_STATUS, PMAX, PMIN, PC1, PC2, RAMP_AGC, RAMP_10, RAMP_30 = (
+    0,
+    3,
+    4,
+    7,
+    8,
+    9,
+    10,
+    11,
+    16,
+    17,
+    18,
+)
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = range(13)
+DC_STATUS, DC_PMIN, DC_PMAX, QMINF, QMAXF, QMINT, QMAXT, LOSS0, LOSS1 = 2, *range(9, 17)
 MODEL, NCOST, COST = 0, 3, 4
 REF, ISOLATED = 3, 4
 PW_LINEAR, POLYNOMIAL = 1, 2
 
-_EXTENSIONS = {"A", "N", "reserves", "if", "softlims", "storage", "switch", "busdc", "dcbus"}
+_EXTENSIONS = {
+    "A",
+    "N",
+    "reserves",
+    "if",
+    "softlims",
+    "storage",
+    "switch",
+    "busdc",
+    "dcbus",
+    "convdc",
+    "ne_branch",
+}
+_EXTENSIONS |= {"buslink", *(f"{part}3p" for part in ("bus", "gen", "load", "line", "xfmr", "shunt"))}
 
 
 def to_grid(case: Mapping[str, Any], name: str) -> Grid:
     """`case` maps the fields of `mpc` to arrays, and lists of names."""
     bus, gen = _matrix(case, "bus", ZONE + 1), _matrix(case, "gen", PMIN + 1, padded_to=RAMP_30 + 1)
     branch = _matrix(case, "branch", BR_STATUS + 1, padded_to=ANGMAX + 1)
+    if _is_version_1(case):  # its later columns hold a solution
+        gen[:, PMIN + 1 :] = branch[:, BR_STATUS + 1 :] = 0
     dcline = _matrix(case, "dcline", LOSS1 + 1) if "dcline" in case else np.empty((0, LOSS1 + 1))
     given = {field for field, value in case.items() if getattr(value, "size", 1)}
     if ignored := {field.partition(".")[0] for field in given} & _EXTENSIONS:
@@ -55,6 +82,13 @@ def to_grid(case: Mapping[str, Any], name: str) -> Grid:
         island, candidates, np.radians(np.nan_to_num(bus[candidates, VA]))
     )
 
+    if len(extra := marked[np.isnan(reference[marked])]):
+        warnings.warn(
+            f"an island has several reference buses. Only the first holds its angle, not bus "
+            f"{listing(numbers[extra])}; MATPOWER would hold them all, which limits the flow between them.",
+            stacklevel=2,
+        )
+
     demand = np.where(live, bus[:, PD] + bus[:, GS], 0.0)
     np.add.at(demand, links.far_bus[links.in_service], dcline[links.in_service, LOSS0])
     buses = assembly.make_buses(
@@ -63,12 +97,31 @@ def to_grid(case: Mapping[str, Any], name: str) -> Grid:
         load=bus[:, PD].copy(),
         zone=_zones(bus),
         reference_angle=reference,
+        reactive=bus[:, QD] * live,
+        reactive_load=bus[:, QD].copy(),
+        shunt=(bus[:, GS] - 1j * bus[:, BS]) * live,
+        voltage_limits=bus[:, [VMIN, VMAX]] if bus.shape[1] > VMIN else np.full((len(bus), 2), np.nan),
+        held_angle=reference,
     )
     units = _priced(units, case, "gencost") if "gencost" in given else with_unit_costs(units)
     if "dclinecost" in given:
         links = _priced(links, case, "dclinecost")
-    whole = Grid(name, _base_mva(case), buses, assembly.join_generators([units, links]), branches)
+    fault = "it has capability curves, PC1 and PC2." if (gen[:, PC1] != gen[:, PC2]).any() else ""
+    if "gencost" in given and len(_matrix(case, "gencost", COST)) == 2 * len(units):
+        units, faulty_costs = with_reactive_costs(
+            units, lambda same: _priced(same, case, "gencost", len(units))
+        )
+        fault = fault or faulty_costs
+    generators = assembly.join_generators([units, _one_way_each(links, dcline[:, LOSS0])])
+    whole = Grid(name, _base_mva(case), buses, generators, branches, not_for_ac=fault)
     return assembly.assemble(whole, supplied, closed, "generator in service")
+
+
+def _is_version_1(case: Mapping[str, Any]) -> bool:
+    """As MATPOWER tells: by the field, or else by a generator matrix that is too narrow for version 2."""
+    if "version" in case:
+        return str(np.ravel(case["version"])[0]).strip("'\"").startswith("1")
+    return _matrix(case, "gen", 0).shape[1] < 21 and _matrix(case, "branch", 0).shape[1] != ANGMAX + 1
 
 
 def _matrix(case: Mapping[str, Any], field: str, columns: int, padded_to: int = 0) -> Numbers:
@@ -104,7 +157,10 @@ def _bus_numbers(bus: Numbers) -> pd.Index:
     numbers = pd.Index(number.astype(np.int64))
     refuse(numbers.duplicated(), "bus", numbers.to_numpy(), "the number is used twice.")
     refuse(
-        ~np.isin(bus[:, BUS_TYPE], (1, 2, 3, 4)), "bus", numbers.to_numpy(), "the type must be 1, 2, 3 or 4."
+        ~np.isin(bus[:, BUS_TYPE], (0, 1, 2, 3, 4)),
+        "bus",
+        numbers.to_numpy(),
+        "the type must be from 0 to 4.",
     )
     return numbers
 
@@ -142,6 +198,8 @@ def _branches(branch: Numbers, numbers: pd.Index) -> Branches:
         end=_positions(branch[:, T_BUS], numbers, "branch"),
         shift=np.radians(branch[:, SHIFT]),
         rating=branch[:, RATE_A],
+        charging=np.outer(branch[:, BR_B], [0.5j, 0.5j]),
+        emergency_ratings=np.where(branch[:, [RATE_B, RATE_C]] > 0, branch[:, [RATE_B, RATE_C]], np.nan),
         angle_limits=np.where(absent, [-np.inf, np.inf], np.radians(limits)),
     )
 
@@ -164,6 +222,7 @@ def _generators(gen: Numbers, numbers: pd.Index, names: Labels) -> Generators:
         minimum=gen[:, PMIN],
         maximum=gen[:, PMAX],
         ramp=_hourly_ramps(gen),
+        reactive_limits=gen[:, [QMIN, QMAX]],
     )
 
 
@@ -185,16 +244,49 @@ def _dc_lines(dcline: Numbers, numbers: pd.Index) -> Generators:
         gain=1 - dcline[:, LOSS1],
         minimum=dcline[:, DC_PMIN],
         maximum=dcline[:, DC_PMAX],
+        reactive_limits=-dcline[:, [QMAXF, QMINF]],
+        far_reactive_limits=dcline[:, [QMINT, QMAXT]],
     )
 
 
-def _priced(units: Generators, case: Mapping[str, Any], field: str) -> Generators:
+def _one_way_each(links: Generators, idle_loss: Numbers) -> Generators:
+    """A lossy line that may run backwards becomes two, so that it never creates power.
+
+    As in MATPOWER, a negative minimum limits what the far end takes, the idle loss included.
+    """
+    links = replace(
+        links, minimum=np.where(links.minimum < 0, np.minimum(links.minimum + idle_loss, 0), links.minimum)
+    )
+    both = (links.minimum < 0) & (links.gain != 1)
+    back = assembly.take_generators(links, both)
+    # The cost stays a function of the power at the line's start, which is now -gain · P.
+    kinks, gain = back.kinks, back.gain[back.kinks.generator]
+    passed = np.bincount(kinks.generator, kinks.rise * (kinks.at < 0), len(back))
+    back = replace(
+        back,
+        label=labels([f"{label} backwards" for label in back.label]),
+        bus=back.far_bus,
+        far_bus=back.bus,
+        minimum=np.maximum(-back.maximum, 0),
+        maximum=-back.minimum,
+        cost=np.column_stack(
+            [0 * passed, -(back.cost[:, 1] + passed) * back.gain, back.cost[:, 2] * back.gain**2]
+        ),
+        kinks=assembly.take(replace(kinks, at=-kinks.at / gain, rise=kinks.rise * gain), kinks.at < 0),
+        reactive_limits=0 * back.cost[:, :2],
+        far_reactive_limits=0 * back.cost[:, :2],
+    )
+    least, most = (np.where(both, np.maximum(limit, 0), limit) for limit in (links.minimum, links.maximum))
+    return assembly.join_generators([replace(links, minimum=least, maximum=most), back])
+
+
+def _priced(units: Generators, case: Mapping[str, Any], field: str, first_row: int = 0) -> Generators:
     rows = _matrix(case, field, COST)
     # A second block of rows prices reactive power.
     if len(rows) not in (len(units), 2 * len(units)):
         raise InputError(f"mpc.{field} has {len(rows)} rows, but mpc.{field[:-4]} has {len(units)}.")
     costs = Costs(units)
-    for position, row in enumerate(rows[: len(units)]):
+    for position, row in enumerate(rows[first_row:][: len(units)]):
         with costs.of(position):
             if row[MODEL] not in (PW_LINEAR, POLYNOMIAL):
                 raise InputError(

@@ -4,10 +4,8 @@ pandapower's own loaders import and call what a file names, so they never see th
 values of the tables that dispatch needs are taken from it.
 """
 
-import io
 import json
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +14,16 @@ import pandas as pd
 from iplux.dispatch.readers.pandapower.elements import Net
 from iplux.dispatch.readers.pandapower.injections import SIGNS
 from iplux.dispatch.readers.pandapower.net import UNSUPPORTED
-from iplux.tables.files import check_size, read_bytes, read_text
+from iplux.tables.files import check_size, read_text
+from iplux.tables.workbooks import read_sheets
 from iplux_core.errors import InputError, naming
 
 _TABLES = {
     *("bus", "switch", "line", "trafo", "trafo3w", "impedance", "dcline", "poly_cost", "pwl_cost"),
     *("trafo_characteristic_table", "shunt_characteristic_table", "bus_geodata", *SIGNS, *UNSUPPORTED),
+    *("svc", "ssc", "q_capability_curve_table"),
 }
-_PARAMETERS = ("sn_mva", "version", "format_version")
+_PARAMETERS = ("sn_mva", "f_hz", "version", "format_version")
 
 
 def read_json(path: Path) -> Net:
@@ -33,6 +33,10 @@ def read_json(path: Path) -> Net:
             "this is not a pandapower net: it has no bus table. Save it with pandapower.to_json."
         )
     net = {name: _unwrapped(content[name]) for name in _PARAMETERS if name in content}
+    if "parameters" in content and not net:  # how pandapower 1.4 and 1.5 stored their version
+        net["version"] = "1"
+    if str(net.get("format_version", net.get("version"))).partition(".")[0] in ("0", "1"):
+        _up_to_date(net)
     for name in sorted(_TABLES & content.keys()):
         with naming(f"table {name}"):
             net[name] = _json_table(content[name])
@@ -79,17 +83,18 @@ def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(index.astype("int64"))
 
 
+def is_net(workbook: Path) -> bool:
+    return bool(read_sheets(workbook, "bus".__eq__))
+
+
 def read_excel(path: Path) -> Net:
-    sheets = _sheets(read_bytes(path))
-    if "bus" not in sheets or "parameters" not in sheets:
-        raise InputError(
-            "this is not a pandapower workbook: it needs the sheets bus and parameters. "
-            "Save a table of generators as CSV."
-        )
+    sheets = read_sheets(path, {*_TABLES, "parameters"}.__contains__)
+    if "parameters" not in sheets:
+        raise InputError("this is not a pandapower workbook: it needs the sheets bus and parameters.")
     net: dict[str, Any] = {}
     for name, rows in sheets.items():
         with naming(f"sheet {name}"):
-            net[name] = _sheet_table(rows)
+            net[name] = _sheet_table([cells for _, cells in rows])
     parameters = net.pop("parameters")
     if "sn_mva" not in parameters or parameters.empty:
         raise InputError("sheet parameters: there is no value under sn_mva.")
@@ -106,37 +111,7 @@ def read_excel(path: Path) -> Net:
     return _up_to_date(net)
 
 
-def _sheets(content: bytes) -> dict[str, list[tuple]]:
-    """The rows that are not blank, of the sheets that dispatch needs."""
-    import openpyxl
-
-    sheets: dict[str, list[tuple]] = {}
-    cells = 0
-    try:
-        check_size(
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()),
-            "the unpacked file",
-        )
-        with warnings.catch_warnings(action="ignore"):
-            for sheet in openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True
-            ).worksheets:
-                if (name := sheet.title.strip().lower()) in {*_TABLES, "parameters"}:
-                    sheet.reset_dimensions()
-                    sheets[name] = []
-                    for row in sheet.iter_rows(values_only=True):
-                        cells += len(row) + 1
-                        check_size(8 * cells, "the unpacked file")
-                        if row.count(None) < len(row):
-                            sheets[name].append(row)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no one exception for a damaged file.
-        raise InputError(f"this is not a readable .xlsx workbook ({error}).") from None
-    return sheets
-
-
-def _sheet_table(rows: list[tuple]) -> pd.DataFrame:
+def _sheet_table(rows: list[list]) -> pd.DataFrame:
     """The header is the first row of several names; the index is the column without one."""
     start = next((k for k, row in enumerate(rows) if sum(isinstance(cell, str) for cell in row) > 1), None)
     if start is None:
@@ -163,7 +138,7 @@ def _up_to_date(tables: dict[str, Any]) -> Net:
         return tables
     advice = f"Load this file of format {version} in pandapower and save it again."
     if major != "2":
-        raise InputError(f"the format is too old. {advice}")
+        raise InputError(f"the format is too old: IPLUX reads those of pandapower 2.0 and later. {advice}")
     import pandapower
 
     net = pandapower.create_empty_network()

@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from iplux.dispatch.grid import Flags, Generators, Numbers, Positions
+from iplux.dispatch.grid import Fixed, Flags, Generators, Labels, Numbers, Phasors, Positions
 from iplux.dispatch.readers import assembly
-from iplux.dispatch.readers.costs import Costs, with_unit_costs
+from iplux.dispatch.readers.costs import Costs, with_reactive_costs, with_unit_costs
 from iplux.dispatch.readers.pandapower.elements import Elements, Net
 from iplux.dispatch.readers.pandapower.network import Network
 from iplux_core.errors import InputError
@@ -17,6 +18,7 @@ SIGNS = {
     **dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1.0),
     **dict.fromkeys(("load", "storage", "motor", "asymmetric_load", "shunt", "ward", "xward"), -1.0),
 }
+FOLLOW_PROFILES = ("load", "motor", "asymmetric_load")
 _OPTIONALLY_CONTROLLABLE = ("sgen", "load", "storage")
 _PRICED = ("ext_grid", "gen", *_OPTIONALLY_CONTROLLABLE, "dcline")
 
@@ -31,6 +33,10 @@ class Injections:
     dispatched: Flags
     fixed: Numbers
     """MW in the table's own sign; 0 for what is dispatched or out of service."""
+    reactive: Numbers
+    """Mvar in the same way, but for the shunt."""
+    shunt: Phasors
+    """MW + j Mvar that grow with the square of the voltage. `fixed` includes the real part."""
 
 
 def read_injections(network: Network) -> dict[str, Injections]:
@@ -44,7 +50,50 @@ def _injections(table: Elements, network: Network) -> Injections:
     if table.kind in _OPTIONALLY_CONTROLLABLE:
         dispatched = table.flags("controllable", default=False)
     fixed = table.in_service & network.bus.in_service[bus] & ~dispatched
-    return Injections(table, bus, dispatched, np.where(fixed, _set_point(table, fixed, network.kv[bus]), 0.0))
+    power = np.where(fixed, _set_point(table, fixed, network.kv[bus]), 0.0)
+    reactive, shunt = (np.where(fixed, part, 0) for part in _reactive(table, power, network.kv[bus]))
+    return Injections(table, bus, dispatched, power, reactive, shunt + 0j)
+
+
+def _reactive(table: Elements, power: Numbers, bus_kv: Numbers) -> tuple[Any, Any]:
+    """The constant Mvar and the shunt. The DC model needs neither, so what is missing is 0."""
+
+    def number(column: str) -> Numbers:
+        return table.numbers(column, 0.0)
+
+    match table.kind:
+        case "ward" | "xward":
+            return number("qs_mvar"), number("pz_mw") + 1j * number("qz_mvar")
+        case "shunt":
+            tabulated = table.flags("step_dependency_table", default=False)
+            rated = number("q_mvar") * table.numbers("step", 1.0)
+            rated = table.characteristic("shunt_characteristic_table", "q_mvar", "step", tabulated, rated)
+            return 0.0, power + 1j * rated * (bus_kv / table.numbers("vn_kv", bus_kv)) ** 2
+        case "motor":
+            return power * np.tan(np.arccos(table.numbers("cos_phi", 1.0))), 0.0
+        case "asymmetric_load" | "asymmetric_sgen":
+            return sum(number(f"q_{phase}_mvar") for phase in "abc") * table.numbers("scaling", 1.0), 0.0
+    return number("q_mvar") * table.numbers("scaling", 1.0), 0.0
+
+
+def single_elements(network: Network, injections: dict[str, Injections]) -> Fixed | None:
+    """The fixed ones that a profile may name."""
+    parts = []
+    for kind in _OPTIONALLY_CONTROLLABLE:
+        if group := injections.get(kind):
+            table = group.table
+            every = Fixed(
+                element=assembly.labels([kind] * len(table)),
+                label=table.label,
+                name=_names(table),
+                bus=network.node[group.bus],
+                sign=np.full(len(table), SIGNS[kind]),
+                power=group.fixed + 1j * group.reactive,
+                scaling=table.numbers("scaling", 1.0)
+                * (table.in_service & network.bus.in_service[group.bus]),
+            )
+            parts.append(assembly.take(every, ~group.dispatched))
+    return assembly.join(parts) if parts else None
 
 
 def _set_point(table: Elements, needed: Flags, bus_kv: Numbers) -> Numbers:
@@ -68,11 +117,17 @@ def _set_point(table: Elements, needed: Flags, bus_kv: Numbers) -> Numbers:
     return power * table.numbers("scaling", 1.0)
 
 
-def read_generators(network: Network, injections: dict[str, Injections], dcline: Elements) -> Generators:
+def read_generators(
+    network: Network, injections: dict[str, Injections], dcline: Elements
+) -> tuple[Generators, str]:
+    """And what is wrong with their costs of reactive power, if anything."""
     parts = [_units(group, network) for group in injections.values() if group.dispatched.any()]
     if len(dcline):
         parts.append(_dc_lines(dcline, network))
-    return _priced(assembly.join(parts), network.net)
+    units, net = assembly.join(parts), network.net
+    if not (len(Elements(net, "poly_cost")) or len(Elements(net, "pwl_cost"))):
+        return with_unit_costs(units), ""
+    return with_reactive_costs(_priced(units, net, "p"), lambda same: _priced(same, net, "q"))
 
 
 def _units(group: Injections, network: Network) -> Generators:
@@ -89,6 +144,7 @@ def _units(group: Injections, network: Network) -> Generators:
         sign=np.full(len(table), SIGNS[table.kind]),
         minimum=minimum,
         maximum=maximum,
+        reactive_limits=_reactive_limits(table, ""),
         **_common_columns(table),
         **(_storage_columns(table) if table.kind == "storage" else {}),
     )
@@ -103,6 +159,7 @@ def _dc_lines(dcline: Elements, network: Network) -> Generators:
     """P is the power sent, in the direction of the set point."""
     start, end = (network.node[dcline.rows_in(network.bus, column)] for column in ("from_bus", "to_bus"))
     backwards = is_reversed(dcline)
+    at_start, at_end = _reactive_limits(dcline, "_from"), _reactive_limits(dcline, "_to")
     return assembly.make_generators(
         "dcline",
         dcline.label,
@@ -112,15 +169,27 @@ def _dc_lines(dcline: Elements, network: Network) -> Generators:
         gain=1 - dcline.numbers("loss_percent", 0.0) / 100,
         minimum=np.zeros(len(dcline)),
         maximum=dcline.numbers("max_p_mw", np.inf),
+        reactive_limits=-np.where(backwards[:, None], at_end, at_start)[:, ::-1],
+        far_reactive_limits=np.where(backwards[:, None], at_start, at_end),
         **_common_columns(dcline),
     )
 
 
+def _reactive_limits(table: Elements, side: str) -> Numbers:
+    return np.column_stack(
+        [table.numbers(f"min_q{side}_mvar", -np.inf), table.numbers(f"max_q{side}_mvar", np.inf)]
+    )
+
+
+def _names(table: Elements) -> Labels:
+    return assembly.labels([str(name) for name in table.objects("name", "")])
+
+
 def _common_columns(table: Elements) -> dict:
     return {
-        "name": assembly.labels([str(name) for name in table.objects("name", "")]),
+        "name": _names(table),
         "in_service": table.in_service,
-        "ramp": table.numbers(assembly.RAMP_COLUMN, np.inf),
+        **assembly.ramps(lambda column: table.numbers(column, np.nan)),
         "loss": table.numbers(assembly.LOSS_COLUMN, 0.0),
         "emission": np.column_stack([table.numbers(column, 0.0) for column in assembly.EMISSION_COLUMNS]),
     }
@@ -130,24 +199,31 @@ def _storage_columns(storage: Elements) -> dict:
     least, most = storage.numbers("min_e_mwh", 0.0), storage.numbers("max_e_mwh", np.inf)
     first = np.clip(np.nan_to_num(storage.numbers("soc_percent", 0.0) / 100 * most, posinf=0.0), least, most)
     efficiencies = [storage.numbers(f"{way}_efficiency", 1.0) for way in ("charge", "discharge")]
-    return {"energy": np.column_stack([least, most, first]), "efficiency": np.column_stack(efficiencies)}
+    return {
+        "energy": np.column_stack([least, most, first]),
+        "efficiency": np.column_stack(efficiencies),
+        "final_energy": np.nan_to_num(storage.numbers("final_soc_percent", 0.0) / 100 * most, posinf=0.0),
+        "end_value": storage.numbers("end_value", 0.0),
+    }
 
 
-def _priced(units: Generators, net: Net) -> Generators:
+def _priced(units: Generators, net: Net, power: str) -> Generators:
+    """By the costs of active `power`, "p", or of reactive, "q"."""
     polynomial, curves = Elements(net, "poly_cost"), Elements(net, "pwl_cost")
-    if not len(polynomial) and not len(curves):
-        return with_unit_costs(units)
+    unit = "mw" if power == "p" else "mvar"
     positions = {key: k for k, key in enumerate(zip(units.element, units.label, strict=True))}
     coefficients = np.column_stack(
         [
-            polynomial.numbers(name, np.nan if name in polynomial else 0.0)
-            for name in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+            polynomial.numbers(name, np.nan if name in polynomial and power == "p" else 0.0)
+            for name in (f"c{power}0_eur", f"c{power}1_eur_per_{unit}", f"c{power}2_eur_per_{unit}2")
         ]
     )
     segments = curves.objects("points")
     costs, seen = Costs(units), set()
     for table in (polynomial, curves):
-        active = table.objects("power_type", "p") != "q"
+        active = (table.objects("power_type", "p") == "q") == (power == "q")
+        if table is polynomial and power == "q":
+            active = coefficients.any(axis=1)
         keys = zip(map(str, table.objects("et")), table.numbers("element").tolist(), strict=True)
         for row, key in enumerate(keys):
             if active[row] and key not in positions:

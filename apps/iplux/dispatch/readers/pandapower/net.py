@@ -1,19 +1,26 @@
 """A pandapower net as a `Grid`."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from iplux.dispatch.grid import Buses, Flags, Grid, Numbers, Positions
 from iplux.dispatch.readers import assembly
+from iplux.dispatch.readers.pandapower import ac_data
 from iplux.dispatch.readers.pandapower.elements import Elements, Net
-from iplux.dispatch.readers.pandapower.injections import SIGNS, Injections, read_generators, read_injections
+from iplux.dispatch.readers.pandapower.injections import (
+    FOLLOW_PROFILES,
+    SIGNS,
+    Injections,
+    read_generators,
+    read_injections,
+    single_elements,
+)
 from iplux.dispatch.readers.pandapower.network import Network
 from iplux_core.errors import InputError
 
 UNSUPPORTED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
-_FOLLOW_PROFILES = ("load", "motor", "asymmetric_load")
 
 
 @dataclass(frozen=True)
@@ -32,25 +39,28 @@ class Translation:
 def translate(net: Net, name: str, switch_rx_ratio: float = 0.5, trafo3w_losses: str = "hv") -> Translation:
     for kind in UNSUPPORTED:
         table = Elements(net, kind)
-        table.refuse(
-            table.in_service, "DC dispatch has no model of it. Take it out of service, or replace it."
-        )
+        table.refuse(table.in_service, "IPLUX has no model of it. Take it out of service, or replace it.")
     network = Network(net, switch_rx_ratio, trafo3w_losses)
     injections = read_injections(network)
     branches = assembly.join([wiring.branches for wiring in network.wirings.values()])
     closed = np.concatenate([wiring.closed for wiring in network.wirings.values()])
     closed &= network.live[branches.start] & network.live[branches.end]
     island = assembly.islands(len(network.label), branches.start[closed], branches.end[closed])
-    supplied, reference = assembly.references(island, *_slacks(network, injections))
+    slacks = _slacks(network, injections)
+    supplied, reference = assembly.references(island, *slacks)
 
     dcline = Elements(net, "dcline")
-    generators = read_generators(network, injections, dcline)
+    generators, faulty_costs = read_generators(network, injections, dcline)
     buses = _buses(network, injections, reference)
     links = assembly.take(generators, generators.far_bus >= 0)
     running = links.in_service & supplied[links.bus] & supplied[links.far_bus]
     np.add.at(buses.demand, links.far_bus[running], dcline.numbers("loss_mw", 0.0)[running])
 
-    whole = Grid(name, network.base_mva, buses, generators, branches)
+    buses = replace(buses, **ac_data.of_buses(network, injections, *slacks))
+    branches = replace(branches, by_current=np.ones(len(branches), bool))
+    fixed, wards = single_elements(network, injections), ac_data.wards(network, injections)
+    fault = faulty_costs or ac_data.unsupported(net)
+    whole = Grid(name, network.base_mva, buses, generators, branches, fixed, wards, fault)
     grid = assembly.assemble(whole, supplied, closed, "ext_grid or slack gen")
     return Translation(grid, network, injections, supplied)
 
@@ -75,7 +85,7 @@ def _buses(network: Network, injections: dict[str, Injections], reference: Numbe
     for kind, group in injections.items():
         consumed = np.bincount(network.node[group.bus], -SIGNS[kind] * group.fixed, len(demand))
         demand += consumed
-        if kind in _FOLLOW_PROFILES:
+        if kind in FOLLOW_PROFILES:
             load += consumed
     demand[len(network.first_bus) :] = network.star_demand
     bus, rows = network.bus, np.concatenate([network.first_bus, network.star_bus])

@@ -1,6 +1,7 @@
 """The nodes and branches of a pandapower net, whether in service or not."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +66,12 @@ class Network:
             * (self.kv[self.star_bus] / trafo3w.positive("vn_hv_kv")) ** 2
         )
         self.star_demand = np.where((core_side == "star") & trafo3w.in_service, iron_loss, 0.0)
+        no_load = trafo3w.numbers("i0_percent", 0.0) * trafo3w.numbers("sn_hv_mva", 0.0) / 100
+        no_load *= (self.kv[self.star_bus] / trafo3w.positive("vn_hv_kv")) ** 2
+        magnetising = np.sqrt(np.maximum(no_load**2 - iron_loss**2, 0))
+        self.star_shunt = np.where(
+            (core_side == "star") & trafo3w.in_service, iron_loss + 1j * magnetising, 0
+        )
 
         self.wirings = {"line": self._lines(Elements(net, "line"))}
         if len(trafo := Elements(net, "trafo")):
@@ -103,7 +110,7 @@ class Network:
         z: np.ndarray,
         in_service: Flags,
         opened: Flags | None = None,
-        **columns: Numbers,
+        **columns: Any,
     ) -> Wiring:
         start, end = self.node[ends[0]], self.node[ends[1]]
         branches = assembly.make_branches(
@@ -119,15 +126,21 @@ class Network:
         z = per_km * line.numbers("length_km") / line.positive("parallel", 1.0) * self.base_mva / kv**2
         opened = self._opened(line, "l", *ends) | ~self.bus.in_service[np.column_stack(ends)]
         rating = rated_ka(line) * np.sqrt(3) * kv * _allowed_share(line)
-        return self._between(line, ends, z, line.in_service, opened, rating=rating)
+        per_km = 1e-6 * line.numbers("g_us_per_km", 0.0) + 2e-9j * np.pi * self.net.get(
+            "f_hz", 50
+        ) * line.numbers("c_nf_per_km", 0.0)
+        half = per_km * line.numbers("length_km") * line.numbers("parallel", 1.0) * kv**2 / self.base_mva / 2
+        return self._between(
+            line, ends, z, line.in_service, opened, rating=rating, charging=np.outer(half, [1, 1])
+        )
 
     def _transformers(self, trafo: Elements) -> Wiring:
         ends = trafo.rows_in(self.bus, "hv_bus"), trafo.rows_in(self.bus, "lv_bus")
         windings = transformers.two_winding(trafo)
-        z, tap, shift = windings.series(self.kv[ends[0]], self.kv[ends[1]], self.base_mva)
+        z, rest = windings.series(self.kv[ends[0]], self.kv[ends[1]], self.base_mva)
         rating = windings.rated_mva * trafo.positive("df", 1.0) * _allowed_share(trafo)
         opened = self._opened(trafo, "t", *ends)
-        return self._between(trafo, ends, z, trafo.in_service, opened, tap=tap, shift=shift, rating=rating)
+        return self._between(trafo, ends, z, trafo.in_service, opened, rating=rating, **rest)
 
     def _windings(self, trafo: Elements, core_side: Labels) -> dict[str, Wiring]:
         star = len(self.first_bus) + np.arange(len(trafo))
@@ -141,11 +154,11 @@ class Network:
             start, end = [self.node[bus], star][order]
             kv = np.column_stack([self.kv[bus], self.kv[self.star_bus]][order])
             opened = np.column_stack([is_open, np.zeros_like(is_open)][order])
-            z, tap, shift = windings.series(kv[:, 0], kv[:, 1], self.base_mva)
+            z, rest = windings.series(kv[:, 0], kv[:, 1], self.base_mva)
             label = assembly.labels([f"{label} {side}" for label in trafo.label])
             rating = windings.rated_mva * _allowed_share(trafo)
             branches = assembly.make_branches(
-                "trafo3w", label, z.real, z.imag, tap, start=start, end=end, shift=shift, rating=rating
+                "trafo3w", label, z.real, z.imag, start=start, end=end, rating=rating, **rest
             )
             wirings[f"trafo3w {side}"] = Wiring(branches, trafo.in_service, kv, opened)
         return wirings
@@ -154,7 +167,11 @@ class Network:
         ends = impedance.rows_in(self.bus, "from_bus"), impedance.rows_in(self.bus, "to_bus")
         rating = impedance.positive("sn_mva")
         z = (impedance.numbers("rft_pu", 0.0) + 1j * impedance.numbers("xft_pu")) * self.base_mva / rating
-        return self._between(impedance, ends, z, impedance.in_service, rating=rating)
+        shunts = [
+            impedance.numbers(f"g{end}_pu", 0.0) + 1j * impedance.numbers(f"b{end}_pu", 0.0) for end in "ft"
+        ]
+        charging = np.column_stack(shunts) * (rating / self.base_mva)[:, None]
+        return self._between(impedance, ends, z, impedance.in_service, rating=rating, charging=charging)
 
 
 def rated_ka(line: Elements) -> Numbers:

@@ -28,11 +28,11 @@ class _End:
 
 @np.errstate(all="ignore")
 def result_tables(
-    translation: Translation, power: Numbers, flow: Numbers, angle: Numbers, price: Numbers
+    translation: Translation, power: Numbers, flow: Numbers, angle: Numbers, price: Numbers, shed: Numbers
 ) -> dict[str, pd.DataFrame]:
     """The arrays are in the order of the grid's generators, branches and buses."""
     net = translation.network.net
-    results = _Results(translation, power, flow, angle, price).columns()
+    results = _Results(translation, power, flow, angle, price).columns(shed)
     return {
         f"res_{kind}": _frame(columns, net[kind].index, net.get(f"_empty_res_{kind}", ()))
         for kind, columns in results.items()
@@ -64,8 +64,10 @@ class _Results:
         self.va, self.price = self.vm.copy(), np.zeros(len(self.vm))
         self.va[self.supplied], self.price[self.supplied] = np.degrees(angle), price
 
-    def columns(self) -> dict[str, Columns]:
+    def columns(self, shed: Numbers) -> dict[str, Columns]:
         results = {kind: self._injections(group) for kind, group in self.injections.items()}
+        if shed.any():
+            self._curtail(results, shed)
         results["bus"] = self._buses(results)
         builders = {
             "line": self._lines,
@@ -99,6 +101,20 @@ class _Results:
                 internal = np.where(active, self.vm[node], np.nan)
                 return {"p_mw": p, "va_internal_degree": internal * self.va[node], "vm_internal_pu": internal}
         return {"p_mw": p}
+
+    def _curtail(self, results: dict[str, Columns], shed: Numbers) -> None:
+        """Take unserved load from what consumes at its node, and surplus from what generates, in proportion."""
+        at_node = np.zeros(len(self.supplied))
+        at_node[self.supplied] = shed
+        nodes = {kind: self.network.node[group.bus] for kind, group in self.injections.items()}
+        parts = {
+            kind: np.maximum(-SIGNS[kind] * np.sign(at_node[at]) * results[kind]["p_mw"], 0)
+            for kind, at in nodes.items()
+        }
+        total = sum(np.bincount(at, parts[kind], len(at_node)) for kind, at in nodes.items())
+        for kind, at in nodes.items():
+            left = np.where(parts[kind] > 0, 1 - abs(at_node / total)[at], 1.0)
+            results[kind]["p_mw"] = results[kind]["p_mw"] * left
 
     def _buses(self, injections: dict[str, Columns]) -> Columns:
         """As in pandapower, `p_mw` counts no DC line."""

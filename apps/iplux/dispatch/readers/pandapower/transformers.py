@@ -1,11 +1,14 @@
 """Transformers as series branches, by pandapower's T model. A three-winding one is a star of three."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from iplux.dispatch.grid import Flags, Labels, Numbers
 from iplux.dispatch.readers.pandapower.elements import Elements
+from iplux_core.errors import listing
 
 SIDES = ("hv", "mv", "lv")
 _TABLE = "trafo_characteristic_table"
@@ -27,15 +30,17 @@ class Windings:
 
     def series(
         self, start_kv: Numbers, end_kv: Numbers, base_mva: float
-    ) -> tuple[np.ndarray, Numbers, Numbers]:
-        """Impedance per unit of `base_mva`, ratio, and shift in radians, between buses of these voltages."""
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """The impedance per unit of `base_mva` between buses of these voltages, and the rest of the branch."""
         z, (high_tap, low_tap) = self.impedance, self.taps
         high_part = z.real * self.leakage_share[0] + 1j * z.imag * self.leakage_share[1]
         pi_model = z + high_part * (z - high_part) * self.admittance
         high = self.rated_kv[0] * np.abs(high_tap) / start_kv
         low = self.rated_kv[1] * np.abs(low_tap) / end_kv
         shift = np.radians(self.shift_degree) + np.angle(high_tap) - np.angle(low_tap)
-        return pi_model * low**2 * base_mva / self.rated_mva, high / low, shift
+        base = low**2 * base_mva / self.rated_mva
+        charging = np.column_stack([z - high_part, high_part]) * (self.admittance / pi_model / base)[:, None]
+        return pi_model * base, {"tap": high / low, "shift": shift, "charging": np.nan_to_num(charging)}
 
 
 def two_winding(trafo: Elements) -> Windings:
@@ -86,7 +91,12 @@ def star(trafo: Elements, core_side: Labels) -> list[Windings]:
 def _tabulated(trafo: Elements) -> Flags:
     if "tap_dependency_table" not in trafo:
         splines = trafo.in_service & trafo.flags("tap_dependent_impedance", default=False)
-        trafo.refuse(splines, f"spline characteristics are not supported. Use net.{_TABLE}.")
+        if splines.any():
+            warnings.warn(
+                f"{trafo.kind} {listing(trafo.label[splines])}: the impedance is taken at its rated value, "
+                f"not from its spline. To have it follow the tap, use net.{_TABLE}.",
+                stacklevel=2,
+            )
     return trafo.flags("tap_dependency_table", default=False)
 
 

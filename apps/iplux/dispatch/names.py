@@ -1,0 +1,19 @@
+"""Find a grid's parts by the names that users write."""
+
+import unicodedata
+
+from iplux.dispatch.grid import Branches, Buses, Fixed, Generators
+
+
+def title(table: Generators | Branches | Fixed, position: int) -> str:
+    return f"{table.element[position]} {table.label[position]}"
+
+
+def bus_positions(buses: Buses) -> dict[str, int]:
+    """By the `plain` form of each label."""
+    own = {plain(label): at for at, label in enumerate(buses.label)}
+    return own | {plain(label): at for label, at in buses.aliases.items()}
+
+
+def plain(name: object) -> str:
+    return unicodedata.normalize("NFKC", str(name)).casefold().strip()

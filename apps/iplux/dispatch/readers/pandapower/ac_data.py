@@ -1,0 +1,106 @@
+"""What only the AC model needs of a pandapower net. Nothing here may keep a net from running in DC."""
+
+from typing import Any
+
+import numpy as np
+
+from iplux.dispatch.grid import Numbers, Phasors, Positions, Wards
+from iplux.dispatch.readers import assembly
+from iplux.dispatch.readers.pandapower.elements import Elements, Net
+from iplux.dispatch.readers.pandapower.injections import FOLLOW_PROFILES, SIGNS, Injections
+from iplux.dispatch.readers.pandapower.network import Network, Wiring
+
+
+def of_buses(
+    network: Network, injections: dict[str, Injections], slacks: Positions, angles: Numbers
+) -> dict[str, Any]:
+    nodes = len(network.label)
+    reactive, reactive_load = np.zeros((2, nodes))
+    shunt, held_angle = np.zeros(nodes, complex), np.full(nodes, np.nan)
+    for kind, group in injections.items():
+        consumed = np.bincount(network.node[group.bus], -SIGNS[kind] * group.reactive, nodes)
+        reactive += consumed
+        reactive_load += consumed * (kind in FOLLOW_PROFILES)
+        np.add.at(shunt, network.node[group.bus], group.shunt)
+    shunt[len(network.first_bus) :] = network.star_shunt
+    held_angle[slacks[::-1]] = angles[::-1]
+    return {
+        "reactive": reactive,
+        "reactive_load": reactive_load,
+        "shunt": shunt,
+        "open_ends": _open_ends(network),
+        "voltage_limits": _voltage_limits(network, injections),
+        "held_angle": held_angle,
+    }
+
+
+def seen_through(wiring: Wiring) -> tuple[Phasors, Phasors]:
+    """For the start and the end, were the other one open: the admittance, and that one's share of the
+    voltage.
+    """
+    branches = wiring.branches
+    share = 1 / (1 + branches.impedance[:, None] * branches.charging[:, ::-1])
+    ratio = branches.tap * np.exp(1j * branches.shift)
+    admittance = branches.charging + branches.charging[:, ::-1] * share
+    admittance[:, 0] /= branches.tap**2
+    return admittance, share * np.column_stack([1 / ratio, ratio])
+
+
+def _open_ends(network: Network) -> Phasors:
+    """A branch that is open at one end still charges from the other."""
+    shunt = np.zeros(len(network.label), complex)
+    for wiring in network.wirings.values():
+        feeds = wiring.in_service[:, None] & ~wiring.opened & wiring.opened[:, ::-1]
+        nodes = np.column_stack([wiring.branches.start, wiring.branches.end])
+        np.add.at(shunt, nodes[feeds], network.base_mva * seen_through(wiring)[0][feeds].conj())
+    return shunt
+
+
+def _voltage_limits(network: Network, injections: dict[str, Injections]) -> Numbers:
+    """The tightest of the buses' and the generators' own. What is not controllable holds its voltage."""
+    lower, upper = np.zeros(len(network.label)), np.full(len(network.label), np.inf)
+    limited = [(network.bus, np.arange(len(network.bus)))]
+    limited += [(group.table, group.bus) for kind, group in injections.items() if kind == "gen"]
+    for table, bus in limited:
+        np.maximum.at(
+            lower, network.node[bus], np.where(table.in_service, table.numbers("min_vm_pu", 0.0), 0)
+        )
+        np.minimum.at(
+            upper, network.node[bus], np.where(table.in_service, table.numbers("max_vm_pu", 2.0), 2)
+        )
+    for kind in ("gen", "ext_grid"):
+        if group := injections.get(kind):
+            held = group.table.in_service & ~group.table.flags("controllable", default=kind == "gen")
+            node = network.node[group.bus[held]]
+            lower[node] = upper[node] = group.table.numbers("vm_pu", 1.0)[held]
+    return np.column_stack([lower, upper])
+
+
+def wards(network: Network, injections: dict[str, Injections]) -> Wards | None:
+    if (group := injections.get("xward")) is None:
+        return None
+    table = group.table
+    ohms = table.numbers("r_ohm", np.nan) + 1j * table.numbers("x_ohm", np.nan)
+    impedance = ohms * network.base_mva / network.kv[group.bus] ** 2
+    every = Wards(
+        table.label, network.node[group.bus], impedance.astype(complex), table.numbers("vm_pu", 1.0)
+    )
+    return assembly.take(every, table.in_service & network.bus.in_service[group.bus])
+
+
+def unsupported(net: Net) -> str:
+    impedance = Elements(net, "impedance")
+    forth, back = ([impedance.numbers(f"{part}{way}_pu", np.nan) for part in "rx"] for way in ("ft", "tf"))
+    faults = [
+        (impedance, (abs(np.subtract(forth, back)) > 0).any(axis=0), "differs between its two directions")
+    ]
+    faults += [
+        (table, True, "has no AC model here") for table in (Elements(net, "svc"), Elements(net, "ssc"))
+    ]
+    for table in (Elements(net, "gen"), Elements(net, "sgen")):
+        curved = table.flags("reactive_capability_curve", default=False)
+        faults.append((table, curved, "follows a capability curve; give min_q_mvar and max_q_mvar"))
+    for table, faulty, reason in faults:
+        if len(labels := table.label[table.in_service & faulty]):
+            return f"{table.kind} {labels[0]} {reason}."
+    return ""
