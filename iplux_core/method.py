@@ -52,6 +52,10 @@ class Method(Protocol):
         """Take over a state that is NaN where nothing is known. `multipliers` has a guess for each row."""
         self.state = np.nan_to_num(state)
 
+    def warm_start(self) -> Iterate | None:
+        """The iterate that the state stands for, if the method can tell and the state is not cold."""
+        return None
+
     def reload(self) -> bool:
         """Take the shard's new matrix entries, or say that this needs a new set-up."""
         return False

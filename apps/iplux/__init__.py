@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import Any
 
-__all__ = ["InputError", "IpluxError", "compare", "consensus", "dispatch", "mpc", "rundcopp"]
+__all__ = ["InputError", "IpluxError", "compare", "consensus", "dispatch", "mpc", "rundcopp", "runopp"]
 
-_HOMES = {"rundcopp": "iplux.dispatch.rundcopp", "InputError": "iplux_core", "IpluxError": "iplux_core"}
+_HOMES = dict.fromkeys(("rundcopp", "runopp"), "iplux.dispatch.drop_in")
+_HOMES |= dict.fromkeys(("InputError", "IpluxError"), "iplux_core")
 
 
 def __getattr__(name: str) -> Any:

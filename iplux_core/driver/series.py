@@ -58,62 +58,70 @@ class Series:
     price: Vector | float
     f: Function | None = None
 
-    def solve(
-        self, tally: Tally, x: Vector, multipliers: Vector, *, most_steps: int = MOST_STEPS
-    ) -> Solution:
-        """Start from x and the rows' multipliers. With `most_steps=1`, return the first convex solution."""
+    def solve(self, tally: Tally, x: Vector, multipliers: Vector, *, once: bool = False) -> Solution:
+        """Start where the solver stands, or if it is cold, from x and the rows' multipliers.
+
+        With `once`, return the solution of the first convex problem.
+        """
         statement, tol = self.solver._shard.statement, tally.limits.tol
         scale, unit = statement.columns[self.variable].scale, statement.rows[self.rows].unit
         slack_scale, dearness = statement.columns[self.slack].scale, 1.0
-        values = self.model.values(x)
-        residual = values
-        cost = np.inf
-        damping = np.zeros(len(x))
-        last_move = np.zeros(len(x))
-        loose, last_slack = tol if most_steps == 1 else max(LOOSEST, tol), np.inf
+        if (warm := self.solver._standing()) is not None:
+            x, multipliers = warm[self.variable], warm[self.rows]
+        values, jacobian = self.model.values(x), self.model.jacobian(x)
+        residual, cost, damping, last_move = values, np.inf, np.zeros(len(x)), np.zeros(len(x))
+        loose, last_slack = tol if once else max(LOOSEST, tol), np.inf
         self.solver.update(self.slack, h=L1(self.price))
-        for step in range(most_steps):
-            jacobian = self.model.jacobian(x)
+        for step in range(MOST_STEPS):
             curvature = self.model.curvature(x, multipliers) + damping
             proximity = Quadratic(curvature, x)
-            self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity, near=x)
+            self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity)
             self.solver.update(self.rows, terms={self.variable: jacobian}, rhs=jacobian @ x - values)
-            found = tally.solve(self.solver, loose, None if most_steps == 1 else MOST_ITERATIONS)
+            found = tally.solve(self.solver, loose, None if once else MOST_ITERATIONS)
             if found.certificate is not None:
                 return self._ended(found, Status.LOCALLY_INFEASIBLE if found.cost > 0 else found.status)
             move, multipliers, slack = found[self.variable] - x, found[self.rows], abs(found[self.slack])
-            new_cost = found.cost - float(curvature @ move**2) / 2
-            found = replace(found, cost=new_cost - dearness * np.sum(self.price * slack))
-            if most_steps == 1:
+            new_cost, slack_cost = (
+                found.cost - float(curvature @ move**2) / 2,
+                dearness * float(np.sum(self.price * slack)),
+            )
+            found, slack_used = (
+                replace(found, cost=new_cost - slack_cost),
+                (slack / slack_scale).max(initial=0),
+            )
+            if once and (slack_used <= tol or tally.spent):
                 return found
 
-            share, new_values, new_residual = self._safe_share(
+            share, values, residual = self._safe_share(
                 x, move, values, jacobian, residual, multipliers, new_cost - cost
             )
+            x, cost = x + share * move, new_cost if share == 1 else cost + share * (new_cost - cost)
+            last_jacobian, jacobian = jacobian, self.model.jacobian(x)
             tally.count(rounds=1, global_sums=1)
-            error, slack_used = abs(new_residual / unit).max(initial=0), (slack / slack_scale).max(initial=0)
-            drift = self._drift(x, move, jacobian, multipliers, curvature, scale)
+            error = abs(residual / unit).max(initial=0)
+            drift = _drift(jacobian, last_jacobian, multipliers, curvature, move, scale)
             if E("DEBUG", 0):
                 print(
                     step,
                     found.iterations,
                     found.status,
-                    f"{found.cost:.8g} tol {loose:.0e} err {error:.0e} drift {drift:.0e} move {abs(move / scale).max():.0e} slack {slack_used:.0e} share {share}",
+                    f"{found.cost:.8g} tol {loose:.0e} err {error:.0e} drift {drift:.0e} move {abs(move / scale).max():.0e} slack {slack_used:.0e} share {share} damped {(damping > 0.1 * curvature).sum()}",
                 )
-            settled = found.status is Status.OPTIMAL and share == 1 and max(loose, error, drift) <= tol
-            if settled and slack_used <= tol:
+            settled = max(loose, error, drift) if found.status is Status.OPTIMAL and share == 1 else np.inf
+            if settled <= tol and slack_used <= tol:
                 return self._ended(found, Status.OPTIMAL, step + 1)
-            if settled and dearness == DEAREST:
+            if dearness == DEAREST and max(error, drift) <= 1e-2 * slack_used:
                 return self._ended(found, Status.LOCALLY_INFEASIBLE)
             if tally.spent:
                 break
-            x, values, residual = x + share * move, new_values, new_residual
-            cost = new_cost if share == 1 else cost + share * (new_cost - cost)
             if slack_used > max(tol, last_slack / 2) and dearness < DEAREST:
-                cost, dearness = cost + 9 * dearness * np.sum(self.price * slack), 10 * dearness
+                cost, dearness = cost + 9 * slack_cost, 10 * dearness
                 self.solver.update(self.slack, h=L1(dearness * self.price))
             swings = (
-                (move * last_move < 0) & (abs(move) > abs(last_move) / 2) & (abs(move) > 10 * loose * scale)
+                (move * last_move < 0)
+                & (abs(move) > abs(last_move) * E("SW", 0.5))
+                & (abs(move) > E("SN", 1) * loose * scale)
+                & (step > 1)
             )
             damping = np.where(swings | (share < 1), damping + curvature, E("DD", 0.7) * damping)
             last_move, last_slack = move, slack_used
@@ -130,28 +138,17 @@ class Series:
         multipliers: Vector,
         rise: float,
     ) -> tuple[float, Vector, Vector]:
-        """Halve a step while it makes the cost plus the priced violation far worse than it promised to mend."""
+        """Halve a step while cost plus priced violation grows by far more than it promised to fall."""
         weight, change = 2 * abs(multipliers), jacobian @ move
         violation = weight @ abs(residual)
         for share in 0.5 ** np.arange(30):
             with np.errstate(all="ignore"):
                 new_values = self.model.values(x + share * move)
             new_residual = (1 - share) * residual + new_values - values - share * change
-            promised = share * abs(violation - rise)
+            promised = share * max(abs(violation - rise), violation)
             if weight @ abs(new_residual) - violation + share * rise <= E("BAD", 3) * promised + 1e-300:
                 break
         return float(share), new_values, new_residual
-
-    def _drift(
-        self, x: Vector, move: Vector, jacobian: Any, multipliers: Vector, curvature: Vector, scale: Vector
-    ) -> float:
-        """How far the true slope of the Lagrangian at x + move is from the convex problem's, over the prices."""
-        error = (self.model.jacobian(x + move) - jacobian).T @ multipliers - curvature * move
-        prices = abs(jacobian).T @ abs(multipliers)
-        return float(
-            abs(error * scale).max(initial=0)
-            / (E("LEN", 100) * ((prices + curvature * scale) * scale).mean() + 1e-300)
-        )
 
     def _ended(self, found: Solution, status: Status, steps: int = 0) -> Solution:
         messages = {
@@ -164,3 +161,12 @@ class Series:
             if status in messages
             else found
         )
+
+
+def _drift(
+    jacobian: Any, last_jacobian: Any, multipliers: Vector, curvature: Vector, move: Vector, scale: Vector
+) -> float:
+    """How far the true slope of the Lagrangian is from the last convex problem's, against the usual terms."""
+    error = (jacobian.T @ multipliers - last_jacobian.T @ multipliers - curvature * move) * scale
+    terms = (abs(last_jacobian).T @ abs(multipliers) + curvature * scale) * scale
+    return float((abs(error) / (terms + terms.mean() + 1e-300)).max(initial=0) / E("LEN", 1000))

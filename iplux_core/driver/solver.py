@@ -167,6 +167,11 @@ class Solver:
     def _layout_code(self) -> int:
         return self._state_map.code
 
+    def _standing(self) -> Point | None:
+        """Where the next solve starts, unless it starts cold."""
+        self._forget_divergence()
+        return self._point(self._method.warm_start())
+
     def _set_up(self, statement: Statement) -> None:
         self._shard = Shard(statement, self._transport)
         self._method = self._build(self._shard)

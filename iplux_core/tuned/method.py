@@ -60,6 +60,9 @@ class TunedMethod(Method):
         engine.omega, self._cold = np.zeros(engine.parts.count), True
         engine.state.x1[:] = engine.state.y[:] = engine.state.dy[:] = self.yardstick.level[:] = 0
 
+    def warm_start(self) -> Iterate | None:
+        return None if self._cold else self.iterate()
+
     def reload(self) -> bool:
         self.engine.load_entries()
         self.adaptation.refactor(keep=not self.rolling)

@@ -23,6 +23,9 @@ def dispatch(
     emission_cap: options.EmissionCap = None,
     area_emission_cap: options.AreaEmissionCap = None,
     reserve: options.Reserve = None,
+    contingencies: options.Contingencies = None,
+    emergency_rating: options.EmergencyRating = None,
+    overload_cost: options.OverloadCost = None,
     losses: Annotated[
         bool, Option("--losses", help="Count the generators' quadratic losses, in the copper model.")
     ] = False,
@@ -44,4 +47,6 @@ def dispatch(
             trace=out is not None,
             watch=watch,
         )
-    running.finish(result, out, as_json, inputs=[case, emissions or case, areas or case])
+    running.finish(
+        result, out, as_json, inputs=[case, emissions or case, areas or case, contingencies or case]
+    )

@@ -14,7 +14,8 @@ Case = Annotated[
     ),
 ]
 Model = Annotated[
-    Literal["dc", "copper"], Option(help="dc has line flows and limits; copper only balances power.")
+    Literal["dc", "ac", "copper"],
+    Option(help="dc has flows and limits, ac also voltages; copper only a balance."),
 ]
 Areas = Annotated[
     str | None,
@@ -46,6 +47,16 @@ AreaEmissionCap = Annotated[
 Reserve = Annotated[
     list[str] | None,
     Option(metavar=PER_ZONE, help="The MW of capacity to leave free in one zone, or in each."),
+]
+Contingencies = Annotated[
+    str | None, Option(metavar="all|LIST|FILE", help="Outages to survive, as in 'line 3,trafo 1'.")
+]
+EmergencyRating = Annotated[
+    str | None,
+    Option(metavar="FACTOR|rateB|rateC", help="What a branch may carry after an outage. [default: 1]"),
+]
+OverloadCost = Annotated[
+    float | None, Option(metavar="PRICE", help="Allow more than that, at this price per MW.")
 ]
 
 Tol = Annotated[float, Option(help="Stop when all relative residuals are this small.")]

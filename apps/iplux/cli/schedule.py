@@ -66,6 +66,9 @@ def schedule(
         float | None, Option(metavar="VALUE", help="The most emission over the horizon.")
     ] = None,
     reserve: options.Reserve = None,
+    contingencies: options.Contingencies = None,
+    emergency_rating: options.EmergencyRating = None,
+    overload_cost: options.OverloadCost = None,
     shed_cost: Annotated[
         float | None,
         Option(
@@ -106,5 +109,13 @@ def schedule(
         result,
         out,
         as_json,
-        inputs=[case, *profile, *(forecast or ()), storage or case, emissions or case, areas or case],
+        inputs=[
+            case,
+            *profile,
+            *(forecast or ()),
+            storage or case,
+            emissions or case,
+            areas or case,
+            contingencies or case,
+        ],
     )

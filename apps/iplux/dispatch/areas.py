@@ -94,10 +94,10 @@ def _listed(grid: Grid, pairs: list[tuple[Hashable, Hashable]]) -> Partition:
                     f"bus {bus} is in area {name}, but it or a bus fused with it is also in {names[at]}."
                 )
             names[at] = name
-    stars = grid.branches.element == "trafo3w"
+    stars = np.isin(grid.branches.element, ["trafo3w", "xward"])
     for start, end in zip(grid.branches.start[stars], grid.branches.end[stars], strict=True):
         for star, other in ((start, end), (end, start)):
-            if names[star] is None and str(label[star]).endswith(" star"):
+            if names[star] is None and str(label[star]).endswith((" star", " source")):
                 names[star] = names[other]
     stray = f"{grid.name} has no bus {listing(strangers)} in service." if strangers else ""
     if pd.isna(names).any():

@@ -76,13 +76,13 @@ def _limits(model: Formulation, point: OperatingPoint, *, relative: bool = False
         limit = model.flow_limits[int(branch_price[b] > 0), b]
         kind = "angle limit, " if abs(limit) < branches.rating[b] else "limit "
         ends = f"bus {grid.buses.label[branches.start[b]]} to {grid.buses.label[branches.end[b]]}"
-        text = f"{title(branches, b)} ({ends}, {kind}{_mw(abs(limit))})"
+        text = f"{title(branches, b)} ({ends}, {kind}{mw(abs(limit))})"
         rows.append((branches.element[b], branches.label[b], limit, text))
     for g in heavy(point.generator_shadow_price * units.in_service, least):
         side, limit = (
             ("max", model.upper[g]) if point.generator_shadow_price[g] > 0 else ("min", model.lower[g])
         )
-        rows.append((units.element[g], units.label[g], limit, f"{title(units, g)} ({side} {_mw(limit)})"))
+        rows.append((units.element[g], units.label[g], limit, f"{title(units, g)} ({side} {mw(limit)})"))
     if relative and model.settings.model == "dc":
         rows += [
             (branches.element[b], branches.label[b], np.nan, f"the angle limits of {title(branches, b)}")
@@ -103,9 +103,9 @@ def shortage(grid: Grid, shed: Numbers) -> str:
                 if len(buses) <= MOST_NAMED
                 else ""
             )
-            parts.append(f"{_mw(amounts[buses].sum())} {words}{where}")
+            parts.append(f"{mw(amounts[buses].sum())} {words}{where}")
     return " and ".join(parts) or "the load just fails to be served"
 
 
-def _mw(power: float) -> str:
+def mw(power: float) -> str:
     return f"{np.format_float_positional(power + 0.0, 5, fractional=False, trim='0')} MW"

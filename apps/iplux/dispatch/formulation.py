@@ -14,8 +14,9 @@ import scipy.sparse as sp
 import iplux_core as core
 from iplux.dispatch import areas
 from iplux.dispatch.caps import caps
-from iplux.dispatch.grid import Grid, Numbers, Positions
+from iplux.dispatch.grid import Grid, Kinks, Numbers, Positions
 from iplux.dispatch.settings import Settings
+from iplux_core.driver.tally import Tally
 from iplux_core.errors import counted
 from iplux_core.processes.memory import require_memory
 
@@ -45,7 +46,9 @@ class Formulation:
         )
         subject = f"{grid.name} over {counted(periods, 'period')}"
         require_memory(periods * each[0], periods * each[1], subject, "Choose a shorter horizon.")
-        graph = areas.along_lines(grid, area) if settings.model == "copper" or settings.capped else None
+        # Outages link agents that no line joins.
+        on_lines = (settings.model == "copper" or settings.capped) and not settings.secure
+        graph = areas.along_lines(grid, area) if on_lines else None
         self.problem = problem or core.Problem(graph)
         # Other processes state rows of the same kinds, which must not be taken for these.
         self._named = f"{{}} of area {area[0] + 1}".format if self.problem.private else str
@@ -67,7 +70,7 @@ class Formulation:
         if settings.shed_cost is not None:
             limits = self.shed_limits(grid.buses.demand, self.lower, self.upper)
             self.shed = self.add_variables("shed", np.arange(len(grid.buses)), self.typical / 10, h=limits)
-        if settings.model == "dc":
+        if settings.model != "copper":
             self._add_network()
         else:
             self.node = areas.islands(grid)
@@ -84,17 +87,8 @@ class Formulation:
     def add_balance(self, imports: Mapping[core.Variable, Any] = {}) -> None:
         """Complete the problem. `imports` are further injections, as matrices with a row for each bus."""
         grid, units, copper = self.grid, self.grid.generators, self.settings.model == "copper"
-        link, nodes = np.flatnonzero(units.far_bus >= 0), int(self.node.max()) + 1
-        injection = self.matrix(
-            (nodes, len(units)),
-            (self.node[units.bus], np.arange(len(units)), units.sign),
-            (self.node[units.far_bus[link]], link, units.gain[link]),
-        )
-        terms: dict[core.Variable, Any] = {self.power: injection, **imports}
-        if self.shed is not None:
-            terms[self.shed] = self.matrix(
-                (nodes, len(self.node)), (self.node, np.arange(len(self.node)), 1.0)
-            )
+        terms: dict[core.Variable, Any] = {**self.injections(), **imports}
+        nodes = int(self.node.max()) + 1
         if not copper:
             start, end, each = grid.branches.start, grid.branches.end, np.arange(len(grid.branches))
             terms[self.flow] = self.matrix((nodes, len(each)), (start, each, -1.0), (end, each, 1.0))
@@ -116,6 +110,25 @@ class Formulation:
             self._named("balance"), terms, self.balance_rhs(grid.buses.demand), owner=owner, unit=self.typical
         )
 
+    def injections(self) -> dict[core.Variable, sp.coo_array]:
+        """What generators and shedding supply, with a row for each node."""
+        units, nodes = self.grid.generators, int(self.node.max()) + 1
+        link = np.flatnonzero(units.far_bus >= 0)
+        near = self.node[units.bus], np.arange(len(units)), units.sign
+        terms = {
+            self.power: self.matrix(
+                (nodes, len(units)), near, (self.node[units.far_bus[link]], link, units.gain[link])
+            )
+        }
+        if self.shed is not None:
+            terms[self.shed] = self.matrix(
+                (nodes, len(self.node)), (self.node, np.arange(len(self.node)), 1.0)
+            )
+        return terms
+
+    def solve(self, solver: core.Solver, tally: Tally) -> core.Solution:
+        return tally.solve(solver)
+
     def balance_rhs(self, demand: Numbers) -> Any:
         """For a demand of shape (buses,) or (periods, buses). On a copper plate each agent states its own."""
         demand = np.broadcast_to(demand, (self.periods, len(self.area)))
@@ -126,13 +139,15 @@ class Formulation:
         return dict(enumerate(shares.transpose(0, 2, 1).reshape(len(shares), -1)))
 
     def power_limits(self, lower: Numbers, upper: Numbers) -> core.Function:
-        units, kinks = self.grid.generators, self.grid.generators.kinks
-        limits: core.Function = core.Box(self.tile(lower), self.tile(upper))
-        if self.priced and len(kinks.at):
-            entries = (kinks.generator + len(units) * np.arange(self.periods)[:, None]).ravel()
-            rise = kinks.rise * units.in_service[kinks.generator]
-            limits += core.Hinge(self.tile(rise), upper=self.tile(kinks.at)).on(entries)
-        return limits
+        units, limits = self.grid.generators, core.Box(self.tile(lower), self.tile(upper))
+        return (
+            limits + self.hinges(units.kinks, len(units)) if self.priced and len(units.kinks.at) else limits
+        )
+
+    def hinges(self, kinks: Kinks, per_period: int) -> core.Function:
+        entries = (kinks.generator + per_period * np.arange(self.periods)[:, None]).ravel()
+        rise = kinks.rise * self.grid.generators.in_service[kinks.generator]
+        return core.Hinge(self.tile(rise), upper=self.tile(kinks.at)).on(entries)
 
     def shed_limits(self, demand: Numbers, lower: Numbers, upper: Numbers) -> core.Function:
         """A bus can shed no more than it must consume, and spill no more than it must generate."""
@@ -165,13 +180,17 @@ class Formulation:
 
     def generation_costs(self, power: Numbers, prices: Numbers | None = None) -> Numbers:
         """Each generator's cost per hour, for a power of shape (periods, generators)."""
-        units, kinks = self.grid.generators, self.grid.generators.kinks
-        constant, linear, quadratic = units.cost.T
-        costs = constant + ((linear if prices is None else prices) + quadratic * power) * power
+        units = self.grid.generators
+        costs = self.curve_costs(power, units.cost, units.kinks)
+        return costs if prices is None else costs + (prices - units.cost[:, 1]) * power
+
+    def curve_costs(self, power: Numbers, polynomial: Numbers, kinks: Kinks) -> Numbers:
+        constant, linear, quadratic = polynomial.T
+        costs = constant + (linear + quadratic * power) * power
         np.add.at(
             costs.T, kinks.generator, (kinks.rise * np.maximum(power[:, kinks.generator] - kinks.at, 0)).T
         )
-        return costs * units.in_service
+        return costs * self.grid.generators.in_service
 
     def tile(self, values: np.ndarray) -> np.ndarray:
         """Values for one period, or already for each, as a block."""

@@ -143,6 +143,10 @@ class Branches:
     emergency_ratings: Numbers
     """Shape (branches, 2): MATPOWER's rateB and rateC; NaN where there are none."""
 
+    @property
+    def idle_loop(self) -> Flags:
+        return (self.start == self.end) & (self.shift == 0)
+
     def __len__(self) -> int:
         return len(self.label)
 
@@ -185,3 +189,4 @@ class Grid:
     wards: Wards | None = None
     not_for_ac: str = ""
     """Why the AC model cannot take this grid, if it cannot."""
+    ac_caveat: str = ""

@@ -19,7 +19,9 @@ AREA_COLOURS = [plots.COLOURS[k] for k in (0, 2, 4, 5, 7, 1)]
 """Orange comes last, because it is close to the colour of binding lines."""
 
 
-def grid(model: Formulation, point: OperatingPoint, binding: Flags, ax: Axes) -> None:
+def grid(
+    model: Formulation, point: OperatingPoint, binding: Flags, pairs: list[tuple[int, int]], ax: Axes
+) -> None:
     """Lines in their area's colour, buses shaded by price, and binding lines stressed."""
     branches, area, where = model.grid.branches, model.area, positions(model.grid)
     segments = np.stack([where[branches.start], where[branches.end]], axis=1)
@@ -46,6 +48,14 @@ def grid(model: Formulation, point: OperatingPoint, binding: Flags, ax: Axes) ->
     else:
         lines(np.ones(len(branches), bool), "line", plots.FAINT, width)
     lines(binding, "binding line", plots.LIMIT, 2 + width, zorder=4 if len(where) > 200 else 2)
+    if pairs:
+        lost, held = (np.isin(np.arange(len(branches)), side) for side in zip(*pairs, strict=True))
+        lines(lost, "outage", "black", 1.5 + width, linestyle="--", zorder=4)
+        lines(held, "binding after it", plots.COLOURS[1], 2 + width, zorder=4)
+        middle = segments.mean(axis=1)
+        for outage, branch in pairs[:MOST_BARS]:
+            arrow = {"arrowstyle": "->", "connectionstyle": "arc3,rad=0.4", "color": "dimgrey", "lw": 0.8}
+            ax.annotate("", middle[branch], middle[outage], arrowprops=arrow, zorder=5)
 
     # A few extreme prices must not wash out the rest, nor rounding errors fill the scale.
     low, middle, high = np.quantile(point.price, [0.01, 0.5, 0.99] if len(where) > 200 else [0, 0.5, 1])
@@ -110,4 +120,22 @@ def prices(trace: dict[int, np.ndarray], ax: Axes) -> None:
     values = np.array(list(trace.values()))
     plots.curves(ax, np.array(list(trace)), values, [f"area {i + 1}" for i in range(values.shape[1])])
     ax.set(xlabel="iteration", ylabel="price (per MWh)")
+    plots.legend(ax)
+
+
+def voltages(buses: pd.DataFrame, ax: Axes) -> None:
+    """Each bus's voltage within its band, and those that a limit holds."""
+    places, vm = np.arange(len(buses)), buses.vm_pu.to_numpy()
+    margin = 0.1 + np.ptp(vm)
+    low, high = (
+        buses[limit].clip(vm.min() - margin, vm.max() + margin) for limit in ("min_vm_pu", "max_vm_pu")
+    )
+    edges = np.append(places - 0.5, len(places) - 0.5)
+    ax.stairs(high, edges, baseline=low.to_numpy(), fill=True, color=plots.FAINT, alpha=0.5, label="allowed")
+    ax.plot(places, vm, ".", label="voltage")
+    if (held := ((buses.voltage_shadow_price > 0) & (low < high)).to_numpy()).any():
+        ax.plot(places[held], vm[held], "o", color=plots.LIMIT, label="at a limit")
+    ticks = places[:: -(-len(places) // 20)]
+    ax.set_xticks(ticks, map(plots.plain, buses.index[ticks]))
+    ax.set(xlabel="bus", ylabel="voltage (per unit)", ylim=(low.min() - 0.01, high.max() + 0.01))
     plots.legend(ax)

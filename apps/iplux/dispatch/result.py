@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 import iplux_core as core
+from iplux.dispatch.ac.formulation import ACFormulation
 from iplux.dispatch.caps import curve_values
 from iplux.dispatch.conflict import Conflict
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Branches, Generators
+from iplux.dispatch.names import title
 from iplux.dispatch.operation import AT_LIMIT, OperatingPoint, operating_point
+from iplux.dispatch.security.securing import Security
 from iplux.report import Drawing, Report, figure
+from iplux_core.errors import counted
 
 MOST_ROWS = 10
 
@@ -30,9 +34,12 @@ class Result(Report):
         "branches.csv",
         "caps.csv",
         "conflict.csv",
+        "contingencies.csv",
+        "splitting.csv",
         "grid.png",
         "dispatch.png",
         "prices.png",
+        "voltages.png",
     )
 
     def __init__(
@@ -44,22 +51,33 @@ class Result(Report):
         conflict: Conflict | None = None,
         price_trace: dict[int, np.ndarray] | None = None,
         exports: dict[str, float] | None = None,
+        security: Security | None = None,
     ) -> None:
         self._model, self._price_trace, self.solution = model, price_trace, solution
-        self.status, self.cost, self.message = solution.status, solution.cost, message
+        self.status, self.cost, self.message = solution.status, np.inf if conflict else solution.cost, message
         self.iterations = solution.iterations + (conflict.iterations if conflict else 0)
         self.agents, self.seconds, self._private = solution.agents, seconds, model.problem.private
         self.conflict = conflict.limits if conflict else None
         """If infeasible, the limits at fault."""
         self.exports = exports
         """For one private area, the MW that it sends over each tie."""
+        self._security = security
+        self.security_cost = self.cost - security.plain_cost if security else 0.0
+        """The part of `cost` that a dispatch without outages would save."""
 
     @cached_property
     def point(self) -> OperatingPoint:
         point: core.Point = self.solution
-        if self.solution.certificate is not None:
+        if not self._has_point:
             point = core.Point(point.x * np.nan, point.multipliers * np.nan, point.local_multipliers)
-        return operating_point(self._model, point)
+        with np.errstate(invalid="ignore"):
+            return operating_point(
+                self._model, point, outages=self._security.pressure(point) if self._security else 0.0
+            )
+
+    @property
+    def _has_point(self) -> bool:
+        return self.solution.certificate is None and self.status != "locally_infeasible"
 
     @cached_property
     def generators(self) -> pd.DataFrame:
@@ -76,6 +94,15 @@ class Result(Report):
             "emission": curve_values(units.emission, point.power) * units.in_service,
             "shadow_price": abs(point.generator_shadow_price),
         }
+        if ac := point.ac:
+            assert isinstance(self._model, ACFormulation)
+            columns["cost"] += self._model.reactive_costs(ac.reactive[None])[0]
+            columns |= {
+                "q_mvar": ac.reactive,
+                "min_mvar": units.reactive_limits[:, 0],
+                "max_mvar": units.reactive_limits[:, 1],
+                "reactive_shadow_price": abs(ac.reactive_shadow_price),
+            }
         return pd.DataFrame(columns, _index(units))
 
     @cached_property
@@ -94,6 +121,15 @@ class Result(Report):
             "energy_price": point.energy_price[node],
             "congestion_price": (point.price - point.energy_price)[node],
         }
+        if ac := point.ac:
+            columns |= {
+                "vm_pu": ac.voltage[node],
+                "min_vm_pu": buses.voltage_limits[node, 0],
+                "max_vm_pu": buses.voltage_limits[node, 1],
+                "voltage_shadow_price": abs(ac.voltage_shadow_price)[node],
+                "demand_mvar": buses.reactive[node] * own,
+                "reactive_price": ac.reactive_price[node],
+            }
         labels: list[Hashable] = [*buses.label, *buses.aliases]
         return pd.DataFrame(columns, pd.Index(labels, name="bus", tupleize_cols=False))
 
@@ -110,6 +146,14 @@ class Result(Report):
             "binding": abs(point.branch_shadow_price) > AT_LIMIT * prices,
             "shadow_price": abs(point.branch_shadow_price),
         }
+        if ac := point.ac:
+            voltage = np.where(branches.by_current, ac.voltage[np.array([branches.start, branches.end])], 1)
+            loading = (abs(np.array([ac.sent, ac.received])) / voltage).max(axis=0)
+            columns |= {
+                "loading_percent": 100 * loading / branches.rating,
+                "q_mvar": ac.sent.imag,
+                "loss_mw": (ac.sent - ac.received).real,
+            }
         return pd.DataFrame(columns, _index(branches))
 
     @cached_property
@@ -121,8 +165,23 @@ class Result(Report):
         ]
         return pd.DataFrame(rows, columns=["cap", "value", "limit", "shadow_price"]).set_index("cap")
 
+    @cached_property
+    def contingencies(self) -> pd.DataFrame:
+        """The pairs of an outage and a branch that bind, or that are overloaded at a price."""
+        return self._security.binding(self.solution) if self._security and self._has_point else pd.DataFrame()
+
+    @cached_property
+    def splitting(self) -> pd.DataFrame:
+        """The outages that split the grid, which no dispatch can prevent, and what they cut off."""
+        if self._security is None:
+            return pd.DataFrame()
+        return self._security.splitting(np.nan_to_num(self.point.power), self._model.grid.buses.demand)
+
     def _json(self) -> dict[str, Any]:
-        return super()._json() | {"message": self.message, "rounds": self.solution.traffic.rounds}
+        own: dict[str, Any] = {"message": self.message, "rounds": self.solution.traffic.rounds}
+        if self._security:
+            own |= {"security_cost": self.security_cost, "splitting_outages": list(self.splitting.index)}
+        return super()._json() | own
 
     def _summary(self) -> list[str | pd.DataFrame]:
         effort = self._effort(f"{self.solution.traffic.rounds:,} rounds of messages")
@@ -140,15 +199,36 @@ class Result(Report):
         running = self.generators[self.generators.in_service]
         named = ["name"] if running.name.astype(bool).any() else []
         parts += _largest(
-            "Dispatch", running[[*named, "bus", "p_mw", "min_mw", "max_mw", "shadow_price"]], "p_mw"
+            "Dispatch",
+            running[[*named, "bus", "p_mw", *running.filter(["q_mvar"]), "min_mw", "max_mw", "shadow_price"]],
+            "p_mw",
         )
-        if self._model.settings.model == "dc":
+        if self.point.ac:
+            buses, vm = self.buses, self.buses.vm_pu
+            parts.insert(
+                1,
+                f"Losses: {figure(self.branches.loss_mw.sum())} MW\nVoltage: from {vm.min():.4f} "
+                f"(bus {vm.idxmin()}) "
+                f"to {vm.max():.4f} (bus {vm.idxmax()}) per unit",
+            )
+            held = (buses.voltage_shadow_price > AT_LIMIT * price.abs().max() * self._model.typical) & (
+                buses.min_vm_pu < buses.max_vm_pu
+            )
+            parts += _largest(
+                "Binding voltages", buses.loc[held, ["vm_pu", "voltage_shadow_price"]], "voltage_shadow_price"
+            )
+        if self._model.settings.model != "copper":
             binding = self.branches[self.branches.binding].drop(columns=["binding", "loading_percent"])
             parts += _largest("Binding lines", binding, "shadow_price") or ["No line is binding."]
-        for title, column in (("Unserved load", "unserved_mw"), ("Surplus", "surplus_mw")):
+        if self._security:
+            covered = counted(len(self._security.criterion.outages) - len(self.splitting), "outage")
+            parts.append(f"Security against {covered} costs {figure(max(self.security_cost, 0))} per hour.")
+            parts += _largest("Binding after an outage", self.contingencies, "shadow_price")
+            parts += _largest("Not covered, because they split the grid", self.splitting, "load_mw")
+        for heading, column in (("Unserved load", "unserved_mw"), ("Surplus", "surplus_mw")):
             where = self.buses[self.buses[column] > AT_LIMIT * self._model.typical]
             parts += _largest(
-                f"{title}, {figure(where[column].sum())} MW in all", where[["demand_mw", column]], column
+                f"{heading}, {figure(where[column].sum())} MW in all", where[["demand_mw", column]], column
             )
         return parts + _largest("Caps", self.caps, "shadow_price")
 
@@ -160,19 +240,35 @@ class Result(Report):
             "buses": self.buses,
             "branches": self.branches,
             "caps": self.caps,
+            "contingencies": self.contingencies,
+            "splitting": self.splitting,
         }
         return {name: table for name, table in tables.items() if len(table)}
+
+    def _binding_pairs(self) -> list[tuple[int, int]]:
+        """The positions of the lost branch and of the one that then binds."""
+        if self._security is None:
+            return []
+        lost = {outage.name: outage.branches[0] for outage in self._security.criterion.outages}
+        position = {title(self._model.grid.branches, b): b for b in self._security.pairs[:, 1]}
+        return [(lost[outage], position[branch]) for outage, branch in self.contingencies.index]
 
     def _drawings(self) -> dict[str, Drawing]:
         from iplux import plots
         from iplux.dispatch import pictures
 
         drawings: dict[str, Drawing] = {}
-        if self.solution.certificate is None:
+        if self._has_point:
             drawings["grid"] = partial(
-                pictures.grid, self._model, self.point, self.branches.binding.to_numpy()
+                pictures.grid,
+                self._model,
+                self.point,
+                self.branches.binding.to_numpy(),
+                self._binding_pairs(),
             )
             drawings["dispatch"] = partial(pictures.dispatch, self.generators)
+            if self.point.ac:
+                drawings["voltages"] = partial(pictures.voltages, self.buses)
         if self._price_trace:
             drawings["prices"] = partial(pictures.prices, self._price_trace)
         return drawings | {"residuals": partial(plots.residuals, self.solution.history)}
@@ -182,8 +278,8 @@ def _index(table: Generators | Branches) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([table.element, table.label], names=["element", "label"])
 
 
-def _largest(title: str, table: pd.DataFrame, column: str) -> list[str | pd.DataFrame]:
+def _largest(heading: str, table: pd.DataFrame, column: str) -> list[str | pd.DataFrame]:
     if len(table) > MOST_ROWS:
-        title = f"{title} (the {MOST_ROWS} largest of {len(table):,})"
+        heading = f"{heading} (the {MOST_ROWS} largest of {len(table):,})"
         table = table.iloc[np.argsort(-table[column].abs().to_numpy(), kind="stable")[:MOST_ROWS]]
-    return [f"{title}:", table] if len(table) else []
+    return [f"{heading}:", table] if len(table) else []

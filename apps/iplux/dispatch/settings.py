@@ -21,9 +21,13 @@ class Settings:
     reserve: PerZone = None
     losses: bool = False
     emission_budget: float | None = None
+    secure: bool = False
 
     def __post_init__(self) -> None:
-        for name, choices in (("model", ("dc", "copper")), ("branch_model", ("matpower", "powermodels"))):
+        for name, choices in (
+            ("model", ("dc", "ac", "copper")),
+            ("branch_model", ("matpower", "powermodels")),
+        ):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be {' or '.join(choices)}, not {getattr(self, name)!r}.")
         for name in ("shed_cost", "emission_cap", "area_emission_cap", "reserve", "emission_budget"):
@@ -34,6 +38,8 @@ class Settings:
                     raise InputError(f"the {name.replace('_', ' ')} must be a finite number, not {value!r}.")
                 if value < 0 and "emission" not in name:
                     raise InputError(f"the {name.replace('_', ' ')} must not be negative, but is {value}.")
+        if self.model == "ac" and self.branch_model != "matpower":
+            raise InputError("the AC model has only one branch model. Leave --branch-model out.")
         if self.losses and self.model != "copper":
             raise InputError("quadratic losses belong to the copper model. Add --model copper.")
 

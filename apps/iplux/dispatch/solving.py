@@ -9,16 +9,23 @@ import numpy as np
 import pandas as pd
 
 import iplux_core as core
+from iplux.dispatch.ac.conflict import find_ac_conflict
 from iplux.dispatch.areas import Areas, divide
 from iplux.dispatch.conflict import describe_unbounded, find_conflict
 from iplux.dispatch.emissions import with_emissions
 from iplux.dispatch.formulation import Formulation
+from iplux.dispatch.models import for_model, formulate
 from iplux.dispatch.readers import Case, read
 from iplux.dispatch.result import Result
+from iplux.dispatch.security.conflict import find_overloads
+from iplux.dispatch.security.outages import Contingencies, criterion
+from iplux.dispatch.security.securing import Security
 from iplux.dispatch.settings import PerZone, Settings
 from iplux.tables.files import decoding
 from iplux.watching import Recorder, in_turn
+from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice, Watch
+from iplux_core.driver.tally import Tally
 
 
 def solve(
@@ -42,10 +49,13 @@ def solve(
     watch: Watch | None = None,
     quadratic: str | None = None,
     encoding: str | None = None,
+    contingencies: Contingencies = None,
+    emergency_rating: float | str = 1.0,
+    overload_cost: float | None = None,
 ) -> Result:
     """The cheapest dispatch of anything that `read` takes. Without an optimum, the result says why.
 
-    model              "dc" with flows and limits, or "copper" with only the balance
+    model              "dc" with flows and limits, "ac" with voltages and losses too, or "copper"
     areas              the agents: a number of areas, "bus", "zone", a dict or a file; by default three
     shed_cost          a price per MWh at which load may go unserved and surplus be spilled
     emissions          emission curves, for a case that has none
@@ -53,34 +63,48 @@ def solve(
     area_emission_cap  the same for each zone: one number, or a dict by zone
     reserve            the MW of capacity that each zone leaves free: one number, or a dict by zone
     losses             whether to count each generator's quadratic loss; copper model only
+    contingencies      the outages to survive: "all" branches, a list or a file
+    emergency_rating   what a branch may carry after one: a factor on its rating, "rateB" or "rateC"
+    overload_cost      a price for each MW beyond that, for each pair of outage and branch
     trace              whether to record the agents' prices as they converge, for `plot(kind="prices")`
     """
-    settings = Settings(model, branch_model, shed_cost, emission_cap, area_emission_cap, reserve, losses)
+    settings = Settings(
+        model,
+        branch_model,
+        shed_cost,
+        emission_cap,
+        area_emission_cap,
+        reserve,
+        losses,
+        secure=contingencies is not None,
+    )
     with decoding(encoding):
-        grid = read(case, demand=demand, quadratic=quadratic)
+        grid = for_model(read(case, demand=demand, quadratic=quadratic), model)
         if emissions is not None:
             grid = with_emissions(grid, emissions)
         began, partition = time.perf_counter(), divide(grid, areas)
-    formulation = Formulation(grid, partition, settings)
-    formulation.add_balance()
+        secured = criterion(grid, model, contingencies, emergency_rating, overload_cost)
+    formulation, limits = formulate(grid, partition, settings), Limits(tol, max_iter, time_limit)
     prices = Recorder(partial(_area_prices, formulation))
-    solution = core.solve(
-        formulation.problem,
-        method,
-        tol=tol,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        watch=in_turn(prices, watch) if trace else watch,
+    security = Security(formulation, secured) if secured else None
+    tally, set_up = (
+        Tally(limits, in_turn(prices, watch) if trace else watch),
+        partial(core.Solver, formulation.problem, method),
     )
+    solution = security.solve(set_up(), tally, set_up) if security else formulation.solve(set_up(), tally)
     message, conflict = solution.message, None
-    if solution.status == "infeasible":
-        conflict = find_conflict(
-            formulation, solution, time_limit and max(time_limit - solution.solve_seconds, 1e-3)
-        )
+    if solution.status in ("infeasible", "locally_infeasible"):
+        left = time_limit and max(time_limit - solution.solve_seconds, 1e-3)
+        if security and security.batches:
+            conflict = find_overloads(security, left)
+        else:
+            conflict = (find_ac_conflict if model == "ac" else find_conflict)(formulation, solution, left)
         message = conflict.message
     elif solution.certificate is not None:
         message = describe_unbounded(formulation, solution.certificate)
-    result = Result(formulation, solution, message, time.perf_counter() - began, conflict, prices.seen)
+    result = Result(
+        formulation, solution, message, time.perf_counter() - began, conflict, prices.seen, security=security
+    )
     if losses and solution.status == "optimal":
         _warn_of_spill(formulation, result, tol)
     return result

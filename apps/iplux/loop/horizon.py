@@ -1,6 +1,7 @@
 """One window of a problem in time, solved again and again from its own shifted solution."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,10 @@ class Horizon:
         method: MethodChoice = "tuned",
     ) -> None:
         Limits(tol, max_iter, time_limit)
-        self.solver = core.Solver(problem, core.Tuned(rolling=True) if method == "tuned" else method)
+        self._set_up = partial(
+            core.Solver, problem, core.Tuned(rolling=True) if method == "tuned" else method
+        )
+        self.solver, self._unmatched = self._set_up(), np.zeros(0)
         self.strides, self.cold, self.method = dict(strides), cold, method
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
@@ -37,11 +41,21 @@ class Horizon:
         self, entering: Mapping[core.Variable | core.Constraint, Vector] | None = None
     ) -> core.Solution:
         """Move the last primal and dual state one period on, as `Solver.shift` does, and solve from there."""
+        self.shift(entering)
+        return self.solver.solve(**vars(self.limits))
+
+    def shift(self, entering: Mapping[core.Variable | core.Constraint, Vector] | None = None) -> None:
+        """Only move the state, for a step that takes several solves."""
         if self.cold:
             self.solver.reset()
         else:
             self.solver.shift(self.strides, entering or {})
-        return self.solver.solve(**vars(self.limits))
+
+    def renew(self, strides: Mapping[core.Variable | core.Constraint, int]) -> core.Solver:
+        """Set the problem up again, after it has grown. A stored warm start that now fits is taken."""
+        self.solver, self.strides = self._set_up(), dict(strides)
+        self.warm_start = self._unmatched
+        return self.solver
 
     @property
     def limits(self) -> Limits:
@@ -63,6 +77,7 @@ class Horizon:
     @warm_start.setter
     def warm_start(self, state: Vector) -> None:
         if len(state) and state[0] == self.solver._layout_code:
-            self.solver.state = state[1:]
+            self.solver.state, self._unmatched = state[1:], state[:0]
         else:
+            self._unmatched = state
             self.solver.reset()

@@ -193,8 +193,7 @@ def assemble(whole: Grid, supplied: Flags, closed: Flags, source: str) -> Grid:
     refuse(~np.isfinite(buses.demand), "bus", buses.label, "the demand is not a finite number.")
 
     every = whole.branches
-    idle_loop = (every.start == every.end) & (every.shift == 0)
-    branches = take(every, closed & supplied[every.start] & supplied[every.end] & ~idle_loop)
+    branches = take(every, closed & supplied[every.start] & supplied[every.end] & ~every.idle_loop)
     branches = replace(branches, start=position[branches.start], end=position[branches.end])
     for faulty, reason in _branch_faults(branches):
         refuse(faulty, branches.element, branches.label, reason)

@@ -11,11 +11,21 @@ from iplux.dispatch.operation import AT_LIMIT
 from iplux.dispatch.rolling.stepping import Stepper
 from iplux.loop import History
 from iplux.report import Drawing, Report, figure
-from iplux_core.errors import counted
+from iplux_core.errors import counted, listing
 
 MOST_ROWS = 8
 
-_TABLES = ("steps", "generation", "prices", "flows", "storage", "unserved", "surplus", "emissions")
+_TABLES: tuple[str, ...] = (
+    "steps",
+    "generation",
+    "prices",
+    "flows",
+    "storage",
+    "unserved",
+    "surplus",
+    "emissions",
+)
+_TABLES += ("voltages", "reactive", "reactive_prices")
 _PLOTS = ("schedule", "prices", "storage", "iterations")
 FILES = [*(f"{name}.csv" for name in _TABLES), *(f"{name}.png" for name in _PLOTS)]
 
@@ -29,7 +39,7 @@ class Schedule(Report):
 
     def __init__(self, stepper: Stepper, history: History, seconds: float) -> None:
         window, self._following = stepper.window, stepper.profile.generators
-        self._window, self._history = window, history
+        self._window, self._history, self._security = window, history, stepper.security
         self._index = stepper.profile.index(stepper.start, len(history))
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(window.model.problem.agents), seconds
@@ -39,7 +49,9 @@ class Schedule(Report):
     @cached_property
     def steps(self) -> pd.DataFrame:
         """Each step's status, iterations and seconds, its costs, and its totals in MW."""
-        return self._history.steps.set_axis(self._index).join(self._table("totals"))
+        return self._history.steps.set_axis(self._index).join(
+            [self._table("totals"), self._table("losses"), self._table("overloads")]
+        )
 
     @cached_property
     def generation(self) -> pd.DataFrame:
@@ -65,9 +77,32 @@ class Schedule(Report):
         return self._table("flows")
 
     @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """Per unit. This and the next two have columns only in the AC model."""
+        return self._table("voltages")
+
+    @cached_property
+    def reactive(self) -> pd.DataFrame:
+        """Each unit's Mvar, in its own sign."""
+        return self._table("reactive")
+
+    @cached_property
+    def reactive_prices(self) -> pd.DataFrame:
+        return self._table("reactive_prices")
+
+    @cached_property
     def storage(self) -> pd.DataFrame:
         """The energy in each storage unit at the end of the period."""
         return self._table("energy")
+
+    @cached_property
+    def splitting(self) -> pd.DataFrame:
+        """The outages that split the grid, with the case's load and the highest generation that they cut off."""
+        if self._security is None:
+            return pd.DataFrame()
+        return self._security.splitting(
+            self._history["power"].max(axis=0, initial=0), self._window.model.grid.buses.demand
+        )
 
     @cached_property
     def unserved(self) -> pd.DataFrame:
@@ -126,6 +161,8 @@ class Schedule(Report):
                 lines.append(
                     f"After the last step it is {figure(missing.clip(0).sum())} MWh below its final charge."
                 )
+        if len(self.splitting):
+            lines.append(f"Not covered, because they split the grid: {listing(self.splitting.index)}")
         if len(self.emissions.columns):
             lines.append(f"Emission: {figure(self.emissions.to_numpy().sum())}")
         table = steps[["demand_mw", "cost", "iterations"]].assign(

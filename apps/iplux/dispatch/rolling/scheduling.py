@@ -11,16 +11,20 @@ import pandas as pd
 
 from iplux.dispatch.areas import Areas, divide
 from iplux.dispatch.emissions import with_emissions
+from iplux.dispatch.grid import Grid
+from iplux.dispatch.models import for_model
 from iplux.dispatch.readers import Case, read
 from iplux.dispatch.rolling.fleet import default_shed_cost, with_ending, with_ramps, with_storage
 from iplux.dispatch.rolling.profile import Profile, Sources, read_profile
 from iplux.dispatch.rolling.result import FILES, Schedule
 from iplux.dispatch.rolling.stepping import Stepper
 from iplux.dispatch.rolling.window import Window
+from iplux.dispatch.security.outages import Contingencies, criterion
+from iplux.dispatch.security.securing import Security
 from iplux.dispatch.settings import PerZone, Settings
 from iplux.loop import Horizon, StepWatch, run
 from iplux.tables.files import decoding
-from iplux_core import InputError
+from iplux_core import InputError, Tuned
 from iplux_core.driver.solver import MethodChoice
 
 
@@ -63,6 +67,9 @@ def schedule(
     reserve: PerZone = None,
     quadratic: str | None = None,
     encoding: str | None = None,
+    contingencies: Contingencies = None,
+    emergency_rating: float | str = 1.0,
+    overload_cost: float | None = None,
 ) -> Schedule:
     """Dispatch anything that `read` takes. Each step plans `horizon` periods and applies the first.
 
@@ -82,6 +89,7 @@ def schedule(
     final_soc   the percent that storage should hold at the end of each plan
     end_value   what each MWh in storage is worth then
     emission_budget   the most emission over the horizon; the other caps and `reserve` hold in each period
+    contingencies, emergency_rating, overload_cost   as in `solve`
     shed_cost   the price per MWh of unserved load and of surplus; by default far above every marginal cost
     cold        whether to start every step afresh
     max_iter    the iterations that one step may take; `time_limit` is the same in seconds
@@ -92,7 +100,7 @@ def schedule(
             raise InputError(f"the {name} must be a whole number of periods from {least}, not {value!r}.")
     used = start, start + steps + horizon - 1 if isinstance(steps, Integral) else math.inf
     with decoding(encoding):
-        grid = read(case, demand=demand, quadratic=quadratic)
+        grid = for_model(read(case, demand=demand, quadratic=quadratic), model)
         if storage is not None:
             grid = with_storage(grid, storage)
         if emissions is not None:
@@ -110,13 +118,21 @@ def schedule(
         )
         steps = _checked_steps(course, start, steps)
         began, partition = time.perf_counter(), divide(grid, areas)
+        secured = criterion(grid, model, contingencies, emergency_rating, overload_cost)
     grid = with_ending(
         with_ramps(course.grid, ramp, ramp_up, ramp_down, course.generators), final_soc, end_value
     )
     units = grid.generators
     price = default_shed_cost(units, course.prices) if shed_cost is None else shed_cost
     settings = Settings(
-        model, branch_model, price, emission_cap, area_emission_cap, reserve, emission_budget=emission_budget
+        model,
+        branch_model,
+        price,
+        emission_cap,
+        area_emission_cap,
+        reserve,
+        emission_budget=emission_budget,
+        secure=secured is not None,
     )
     window = Window(grid, partition, settings, min(horizon, len(course) - start), course.hours)
     loop = Horizon(
@@ -126,9 +142,10 @@ def schedule(
         max_iter=max_iter,
         time_limit=time_limit,
         cold=cold,
-        method=method,
+        # A series of convex problems keeps its fitted steps from one to the next.
+        method=Tuned() if (model, method) == ("ac", "tuned") else method,
     )
-    stepper = Stepper(window, loop, course, start)
+    stepper = Stepper(window, loop, course, start, Security(window.model, secured) if secured else None)
     history = run(
         loop,
         stepper,
@@ -149,6 +166,8 @@ def schedule(
             "shed_cost": price,
             "model": model,
             "branch_model": branch_model,
+            "the AC data": _ac_data(grid, course) if model == "ac" else None,
+            "the security": secured,
             "a price": (course.priced, course.prices) if len(course.priced) else None,
             "a downward ramp": units.fall if not np.isnan(units.ramp_down).all() else None,
             "the end of storage": ending
@@ -164,6 +183,16 @@ def schedule(
         watch=watch,
     )
     return Schedule(stepper, history, time.perf_counter() - began)
+
+
+def _ac_data(grid: Grid, profile: Profile) -> tuple:
+    buses, units, branches = grid.buses, grid.generators, grid.branches
+    return (
+        (buses.shunt, buses.open_ends, buses.voltage_limits, buses.held_angle),
+        (units.reactive_limits, units.far_reactive_limits, units.reactive_cost, units.reactive_kinks),
+        (branches.impedance, branches.tap, branches.charging),
+        (profile.fixed_reactive, profile.reactive_spread),
+    )
 
 
 def _checked_steps(profile: Profile, start: int, steps: int | None) -> int:

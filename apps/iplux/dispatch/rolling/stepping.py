@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 import iplux_core as core
+from iplux.dispatch.ac.formulation import ACFormulation
 from iplux.dispatch.grid import Generators, Numbers
 from iplux.dispatch.names import title
+from iplux.dispatch.operation import operating_point
 from iplux.dispatch.rolling.entering import resembling
 from iplux.dispatch.rolling.profile import Profile
 from iplux.dispatch.rolling.window import Outlook, Past, Window
+from iplux.dispatch.security.securing import Security
 from iplux.loop import Horizon, Step
 from iplux.loop.history import Columns
 from iplux_core.driver.messages import heaviest
+from iplux_core.driver.tally import Tally
 from iplux_core.errors import listing
 
 TOTALS = (
@@ -34,11 +38,13 @@ class Stepper:
     horizon: Horizon
     profile: Profile
     start: int
+    security: Security | None = None
 
     @property
     def first_state(self) -> Numbers:
         units = self.window.model.grid.generators
-        return np.append(np.full(len(units), np.nan), units.energy[self.window.stores, 2])
+        no_pairs = [0] if self.security else []
+        return np.concatenate([no_pairs, np.full(len(units), np.nan), units.energy[self.window.stores, 2]])
 
     @property
     def columns(self) -> Columns:
@@ -48,7 +54,17 @@ class Stepper:
         branches = model.grid.branches
         stores = [units[g] for g in self.window.stores]
         columns: Columns = {"totals": TOTALS, "power": units, "prices": buses, "slack": buses}
-        if model.settings.model == "dc":
+        if self.security:
+            columns = {**columns, "overloads": ["overload_mw"]}
+        if model.settings.model == "ac":
+            columns = {
+                **columns,
+                "voltages": buses,
+                "reactive": units,
+                "reactive_prices": buses,
+                "losses": ["loss_mw"],
+            }
+        if model.settings.model != "copper":
             columns = {**columns, "flows": [title(branches, b) for b in range(len(branches))]}
         return {**columns, "energy": stores} if stores else columns
 
@@ -56,6 +72,10 @@ class Stepper:
         window, model, now = self.window, self.window.model, self.start + k
         assert model.shed is not None and model.settings.shed_cost is not None
         units, real = model.grid.generators, min(window.periods, len(self.profile) - now)
+        if security := self.security:  # the state starts with the pairs that earlier steps found
+            _, pairs, state = np.split(state, [1, 1 + int(state[0])])
+            if security.restore(pairs.astype(np.intp).reshape(-1, 3)):
+                self._renew()
         past = Past(*np.split(state, [len(units), len(units) + len(window.stores)]))
         demand, available = self.profile.outlook(now, window.periods)
         lower, upper = window.limits(self.profile.generators, available)
@@ -65,7 +85,11 @@ class Stepper:
         )
         window.load(self.horizon.solver, past, outlook)
         planned_for = self._drivers(max(now - 1, 0))
-        solution = self.horizon.solve(window.entering(resembling(planned_for, self._drivers(now)[-1])))
+        self.horizon.shift(window.entering(resembling(planned_for, self._drivers(now)[-1])))
+        solution = self._solve(past, outlook)
+        if solution.status == "locally_infeasible":
+            way_out = "Dispatch this period alone to see which voltage or reactive limits are at fault."
+            return Step.failed(solution, f"{solution.message} {way_out}")
         if solution.certificate is not None:
             return Step.failed(solution, self._reason(solution))
 
@@ -75,7 +99,28 @@ class Stepper:
         costs = window.hours * model.generation_costs(np.vstack([power, planned[1:real]]), prices[:real]).sum(
             axis=1
         )
-        supply = units.net_injection @ power
+        if security:
+            overload = security.after(solution)[1][:real].sum(axis=1)
+            slack_costs += window.hours * (security.criterion.overload_cost or 0) * overload
+        supply, values = units.net_injection @ power, {}
+        if model.settings.model == "dc":
+            values["flows"] = model.by_period(solution, model.flow)[0]
+        if isinstance(model, ACFormulation) and (ac := operating_point(model, solution).ac):
+            reactive = model.by_period(solution, model.reactive)[:real, : len(units)]
+            costs += window.hours * model.reactive_costs(reactive).sum(axis=1)
+            shunts = (
+                model.grid.buses.shunt.real @ (ac.voltage**2 - 1)
+                + model.grid.buses.open_ends.real @ ac.voltage**2
+            )
+            losses = (ac.sent - ac.received).real.sum() + shunts
+            supply -= losses
+            values = {
+                "flows": ac.sent.real,
+                "voltages": ac.voltage,
+                "reactive": ac.reactive,
+                "reactive_prices": ac.reactive_price,
+                "losses": losses,
+            }
         totals = [
             costs[0] + slack_costs[0],
             slack_costs[0],
@@ -86,19 +131,34 @@ class Stepper:
             (upper[0] - power)[self.profile.generators].sum(),
             supply + slack[0].sum() - demand[0].sum(),
         ]
-        values = {
+        values |= {
             "totals": np.array(totals),
             "power": power,
             "prices": model.by_period(solution, model.balance)[0, model.node],
             "slack": slack[0],
             "energy": energy,
         }
-        if model.settings.model == "dc":
-            values["flows"] = model.by_period(solution, model.flow)[0]
         emitted = past.emitted
         if model.settings.emission_budget is not None:
             emitted = np.append(window.hours * window.emitters.value(power), emitted[: window.periods - 1])
-        return Step(solution, np.concatenate([power, energy, emitted]), values)
+        found = [security.pairs.size, *security.pairs.ravel()] if security else []
+        values |= {"overloads": overload[0]} if security else {}
+        return Step(solution, np.concatenate([found, power, energy, emitted]), values)
+
+    def _solve(self, past: Past, outlook: Outlook) -> core.Solution:
+        solver, tally = self.horizon.solver, Tally(self.horizon.limits)
+        if self.security is None:
+            return self.window.model.solve(solver, tally)
+
+        def renewed() -> core.Solver:
+            self.window.load(self._renew(), past, outlook)
+            return self.horizon.solver
+
+        return self.security.solve(solver, tally, renewed, outlook.real)
+
+    def _renew(self) -> core.Solver:
+        self.window.forget_what_was_loaded()
+        return self.horizon.renew(self.window.model.strides())
 
     def _drivers(self, now: int) -> Numbers:
         profile, periods = self.profile, self.window.periods
@@ -145,6 +205,11 @@ class Stepper:
         if model.settings.emission_budget is not None and proof[self.window.budget].any():
             capped.append("emission budget")
         named = [f"the {name}" for name in capped] + named
+        if self.security and (weights := self.security.after(proof)[2].sum(axis=0)).any():
+            outages, pairs = self.security.criterion.outages, self.security.pairs[heaviest(weights)]
+            named = [
+                f"{title(model.grid.branches, b)} after the outage of {outages[k].name}" for _, b, k in pairs
+            ]
         return (
             f"infeasible: the limits of {listing(named) or 'the branches'} cannot all hold over the horizon, "
             "even with unserved load and surplus. Relax one of them."

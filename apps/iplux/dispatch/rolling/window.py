@@ -17,10 +17,11 @@ import numpy as np
 import scipy.sparse as sp
 
 import iplux_core as core
+from iplux.dispatch.ac.formulation import ACFormulation
 from iplux.dispatch.areas import Partition
 from iplux.dispatch.caps import Cap
-from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Grid, Numbers, Positions
+from iplux.dispatch.models import formulate
 from iplux.dispatch.rolling.entering import of_changes
 from iplux.dispatch.settings import Settings
 
@@ -52,12 +53,11 @@ class Window:
     def __init__(
         self, grid: Grid, partition: Partition, settings: Settings, periods: int, hours: float
     ) -> None:
-        self.model = model = Formulation(grid, partition, settings, periods=periods)
+        self.model = model = formulate(grid, partition, settings, periods)
         self.periods, self.hours, units = periods, hours, grid.generators
         self.ramped = np.flatnonzero(hours * np.minimum(units.ramp, units.fall) < model.upper - model.lower)
         self.stores = np.flatnonzero(units.in_service & ~np.isnan(units.energy[:, 0]))
         self.reach = hours * np.array([-units.fall, units.ramp])[:, self.ramped]
-        model.add_balance()
         if len(self.ramped):
             self._add_ramps()
         if len(self.stores):
@@ -77,12 +77,14 @@ class Window:
 
     def load(self, solver: core.Solver, past: Past, outlook: Outlook) -> None:
         """The periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
-        model, (demand, _, lower, upper, prices, real) = self.model, outlook
+        model, (demand, reactive, lower, upper, prices, real) = self.model, outlook
         assert model.shed is not None
         lower, upper, forced = lower.copy(), upper.copy(), np.clip(0, lower, upper)
         lower[real:, self.stores] = upper[real:, self.stores] = 0
         forced[:, self.ramped] = upper[:, self.ramped]
         solver.update(model.balance, rhs=model.balance_rhs(demand))
+        if isinstance(model, ACFormulation):
+            solver.update(model.reactive_balance, rhs=-reactive.ravel())
         if self._is_new(model.power, lower, upper):
             solver.update(model.power, h=model.power_limits(lower, upper))
         if self._is_new(model.shed, demand, forced):
@@ -113,6 +115,9 @@ class Window:
             # Each applied period may have overdrawn the budget by the tolerance.
             applied = past.emitted[: self.periods - real]
             solver.update(self.budget, rhs=budget - (applied - 2e-6 * abs(applied)).sum())
+
+    def forget_what_was_loaded(self) -> None:
+        self._loaded.clear()
 
     def entering(self, weights: Numbers) -> dict[core.Variable | core.Constraint, Numbers]:
         """How each block's entering period starts, if it resembles this mix of the last plan's periods."""

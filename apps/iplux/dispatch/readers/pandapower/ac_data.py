@@ -1,5 +1,6 @@
 """What only the AC model needs of a pandapower net. Nothing here may keep a net from running in DC."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,12 +48,14 @@ def seen_through(wiring: Wiring) -> tuple[Phasors, Phasors]:
 
 
 def _open_ends(network: Network) -> Phasors:
-    """A branch that is open at one end still charges from the other."""
+    """A branch that is open at one end still charges from the other, as does one between fused buses."""
     shunt = np.zeros(len(network.label), complex)
     for wiring in network.wirings.values():
         feeds = wiring.in_service[:, None] & ~wiring.opened & wiring.opened[:, ::-1]
         nodes = np.column_stack([wiring.branches.start, wiring.branches.end])
         np.add.at(shunt, nodes[feeds], network.base_mva * seen_through(wiring)[0][feeds].conj())
+        loops = wiring.closed & wiring.branches.idle_loop
+        np.add.at(shunt, nodes[loops], network.base_mva * wiring.branches.charging[loops].conj())
     return shunt
 
 
@@ -104,3 +107,41 @@ def unsupported(net: Net) -> str:
         if len(labels := table.label[table.in_service & faulty]):
             return f"{table.kind} {labels[0]} {reason}."
     return ""
+
+
+def _shares(load: Elements, law: str) -> list[Numbers]:
+    """Of the active and of the reactive power, the share with constant impedance, "z", or current, "i"."""
+    common = load.numbers(f"const_{law}_percent", 0.0)
+    return [load.numbers(f"const_{law}_{power}_percent", common) / 100 for power in "pq"]
+
+
+def caveat(net: Net) -> str:
+    load = Elements(net, "load")
+    if (np.any(_shares(load, "z") + _shares(load, "i"), axis=0) & load.in_service).any():
+        return "loads are taken at constant power, unless runopp is given voltage_depend_loads=True."
+    return ""
+
+
+def voltage_dependent(loads: Injections) -> Injections:
+    by_current = loads.table.in_service & np.any(_shares(loads.table, "i"), axis=0)
+    loads.table.refuse(
+        by_current, "a share of constant current has no model here. Use const_z, or constant power."
+    )
+    active, reactive = _shares(loads.table, "z")
+    shunt: np.ndarray = loads.fixed * active + 1j * loads.reactive * reactive
+    return replace(loads, reactive=loads.reactive - shunt.imag, shunt=shunt)
+
+
+def as_asked(net: Net, angles: bool, line_temperature: bool) -> Net:
+    """The tables as two of runopp's arguments change them. The net's own are left alone."""
+    tables = dict(net)
+    if not angles:
+        for kind in ("ext_grid", "trafo", "trafo3w"):
+            tables[kind] = net[kind].assign(
+                **dict.fromkeys(net[kind].filter(regex="^(va|shift.*)_degree$"), 0.0)
+            )
+    if line_temperature:
+        line = Elements(net, "line")
+        warming = line.numbers("alpha", 0.004) * (line.numbers("temperature_degree_celsius") - 20)
+        tables["line"] = line.frame.assign(r_ohm_per_km=line.numbers("r_ohm_per_km") * (1 + warming))
+    return tables

@@ -36,12 +36,20 @@ class Translation:
 
 # Rows out of service may hold anything; what is in service is checked.
 @np.errstate(all="ignore")
-def translate(net: Net, name: str, switch_rx_ratio: float = 0.5, trafo3w_losses: str = "hv") -> Translation:
+def translate(
+    net: Net,
+    name: str,
+    switch_rx_ratio: float = 0.5,
+    trafo3w_losses: str = "hv",
+    dependent_loads: bool = False,
+) -> Translation:
     for kind in UNSUPPORTED:
         table = Elements(net, kind)
         table.refuse(table.in_service, "IPLUX has no model of it. Take it out of service, or replace it.")
     network = Network(net, switch_rx_ratio, trafo3w_losses)
     injections = read_injections(network)
+    if dependent_loads and "load" in injections:
+        injections["load"] = ac_data.voltage_dependent(injections["load"])
     branches = assembly.join([wiring.branches for wiring in network.wirings.values()])
     closed = np.concatenate([wiring.closed for wiring in network.wirings.values()])
     closed &= network.live[branches.start] & network.live[branches.end]
@@ -60,7 +68,8 @@ def translate(net: Net, name: str, switch_rx_ratio: float = 0.5, trafo3w_losses:
     branches = replace(branches, by_current=np.ones(len(branches), bool))
     fixed, wards = single_elements(network, injections), ac_data.wards(network, injections)
     fault = faulty_costs or ac_data.unsupported(net)
-    whole = Grid(name, network.base_mva, buses, generators, branches, fixed, wards, fault)
+    caveat = "" if dependent_loads else ac_data.caveat(net)
+    whole = Grid(name, network.base_mva, buses, generators, branches, fixed, wards, fault, caveat)
     grid = assembly.assemble(whole, supplied, closed, "ext_grid or slack gen")
     return Translation(grid, network, injections, supplied)
 

@@ -1,4 +1,4 @@
-"""A dispatch as pandapower's result tables, with the values that its `rundcopp` gives in every column."""
+"""A dispatch as pandapower's result tables, with the values that its own dispatch gives in every column."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from iplux.dispatch.grid import Branches, Generators, Labels, Numbers
+from iplux.dispatch.grid import Branches, Generators, Grid, Labels, Numbers
+from iplux.dispatch.operation import OperatingPoint
+from iplux.dispatch.readers.pandapower.ac_data import seen_through
 from iplux.dispatch.readers.pandapower.elements import Elements
 from iplux.dispatch.readers.pandapower.injections import SIGNS, Injections, is_reversed
 from iplux.dispatch.readers.pandapower.net import Translation
@@ -18,21 +20,18 @@ Columns = dict[str, np.ndarray | float]
 
 @dataclass(frozen=True)
 class _End:
-    """One end of some branches: MW into them, kA, and the voltage, which is 1 wherever there is one."""
+    """One end of some branches: MW + j Mvar into them, kA, and the voltage."""
 
-    p: Numbers
+    power: np.ndarray
     i: Numbers
     vm: Numbers
     va: Numbers
 
 
 @np.errstate(all="ignore")
-def result_tables(
-    translation: Translation, power: Numbers, flow: Numbers, angle: Numbers, price: Numbers, shed: Numbers
-) -> dict[str, pd.DataFrame]:
-    """The arrays are in the order of the grid's generators, branches and buses."""
-    net = translation.network.net
-    results = _Results(translation, power, flow, angle, price).columns(shed)
+def result_tables(translation: Translation, grid: Grid, point: OperatingPoint) -> dict[str, pd.DataFrame]:
+    """`grid` is the translation's as the model had it, perhaps with more at its end."""
+    net, results = translation.network.net, _Results(translation, grid, point).columns()
     return {
         f"res_{kind}": _frame(columns, net[kind].index, net.get(f"_empty_res_{kind}", ()))
         for kind, columns in results.items()
@@ -49,25 +48,28 @@ def _frame(columns: Columns, index: pd.Index, template: pd.DataFrame) -> pd.Data
 
 
 class _Results:
-    def __init__(
-        self, translation: Translation, power: Numbers, flow: Numbers, angle: Numbers, price: Numbers
-    ) -> None:
-        self.network = translation.network
-        self.injections = translation.injections
-        self.supplied = translation.supplied
-        self.net, grid = self.network.net, translation.grid
-        self.power = _by_label(grid.generators, np.where(grid.generators.in_service, power, 0.0))
-        self.flow = _by_label(grid.branches, flow)
-        units = grid.generators
+    def __init__(self, translation: Translation, grid: Grid, point: OperatingPoint) -> None:
+        self.network, self.net = translation.network, translation.network.net
+        self.injections, self.supplied = translation.injections, translation.supplied
+        self.grid, self.point, self.ac, units = grid, point, point.ac, grid.generators
         self.running = _by_label(units, units.in_service.astype(float))
-        self.vm = np.where(self.supplied, 1.0, np.nan)
-        self.va, self.price = self.vm.copy(), np.zeros(len(self.vm))
-        self.va[self.supplied], self.price[self.supplied] = np.degrees(angle), price
+        self.power = _by_label(
+            units, units.in_service * (point.power + 1j * (self.ac.reactive if self.ac else 0))
+        )
+        sent, received = (self.ac.sent, self.ac.received) if self.ac else (point.flow, point.flow)
+        self.flows = _by_label(grid.branches, sent), _by_label(grid.branches, -received)
+        self.vm = self._at_nodes(self.ac.voltage if self.ac else np.ones(len(grid.buses)), np.nan)
+        self.va = self._at_nodes(np.degrees(point.angle), np.nan)
 
-    def columns(self, shed: Numbers) -> dict[str, Columns]:
+    def _at_nodes(self, values: Numbers, otherwise: float) -> Numbers:
+        spread = np.full(len(self.supplied), otherwise)
+        spread[self.supplied] = values[: self.supplied.sum()]
+        return spread
+
+    def columns(self) -> dict[str, Columns]:
         results = {kind: self._injections(group) for kind, group in self.injections.items()}
-        if shed.any():
-            self._curtail(results, shed)
+        if self.point.shed.any():
+            self._curtail(results)
         results["bus"] = self._buses(results)
         builders = {
             "line": self._lines,
@@ -88,10 +90,15 @@ class _Results:
     def _injections(self, group: Injections) -> Columns:
         table, node = group.table, self.network.node[group.bus]
         active = table.in_service & self.supplied[node]
-        p = np.where(active, group.fixed + _look_up(self.power, table.kind, table.label), 0.0)
+        dispatched = _look_up(self.power, table.kind, table.label)
+        p, vm = np.where(active, group.fixed + dispatched.real, 0.0), np.where(active, self.vm[node], 0.0)
+        if self.ac:
+            constant = group.fixed - group.shunt.real + 1j * group.reactive
+            power = active * (constant + group.shunt * vm**2 + dispatched * (table.kind != "xward"))
+            return self._with_voltages(group, power, vm)
         match table.kind:
             case "gen":
-                return {"p_mw": p, "va_degree": np.where(active, self.va[node], 0.0), "vm_pu": active * 1.0}
+                return {"p_mw": p, "va_degree": np.where(active, self.va[node], 0.0), "vm_pu": vm}
             case "motor":
                 return {"p_mw": p, "q_mvar": p * np.tan(np.arccos(table.numbers("cos_phi", np.nan)))}
             case "asymmetric_load" | "asymmetric_sgen":
@@ -102,10 +109,26 @@ class _Results:
                 return {"p_mw": p, "va_internal_degree": internal * self.va[node], "vm_internal_pu": internal}
         return {"p_mw": p}
 
-    def _curtail(self, results: dict[str, Columns], shed: Numbers) -> None:
+    def _with_voltages(self, group: Injections, power: np.ndarray, vm: Numbers) -> Columns:
+        table, columns = (
+            group.table,
+            {"vm_pu": vm} if group.table.kind in ("gen", "shunt", "ward", "xward") else {},
+        )
+        if table.kind == "gen":
+            columns["va_degree"] = np.where(vm > 0, self.va[self.network.node[group.bus]], 0.0)
+        if table.kind == "xward" and self.ac:
+            power = power + _look_up(self.flows[0], "xward", table.label)
+            source = self.grid.branches.end
+            for name, values in (
+                ("vm_internal_pu", self.ac.voltage),
+                ("va_internal_degree", np.degrees(self.point.angle)),
+            ):
+                columns[name] = _look_up(_by_label(self.grid.branches, values[source]), "xward", table.label)
+        return {"p_mw": power.real, "q_mvar": power.imag, **columns}
+
+    def _curtail(self, results: dict[str, Columns]) -> None:
         """Take unserved load from what consumes at its node, and surplus from what generates, in proportion."""
-        at_node = np.zeros(len(self.supplied))
-        at_node[self.supplied] = shed
+        at_node = self._at_nodes(self.point.shed, 0.0)
         nodes = {kind: self.network.node[group.bus] for kind, group in self.injections.items()}
         parts = {
             kind: np.maximum(-SIGNS[kind] * np.sign(at_node[at]) * results[kind]["p_mw"], 0)
@@ -114,29 +137,43 @@ class _Results:
         total = sum(np.bincount(at, parts[kind], len(at_node)) for kind, at in nodes.items())
         for kind, at in nodes.items():
             left = np.where(parts[kind] > 0, 1 - abs(at_node / total)[at], 1.0)
-            results[kind]["p_mw"] = results[kind]["p_mw"] * left
+            for name in ("p_mw", "q_mvar") if self.ac and SIGNS[kind] < 0 else ("p_mw",):
+                results[kind][name] = results[kind][name] * left
 
     def _buses(self, injections: dict[str, Columns]) -> Columns:
         """As in pandapower, `p_mw` counts no DC line."""
         bus, node = self.network.bus, self.network.node
-        consumed = np.zeros(len(bus))
-        for kind, group in self.injections.items():
-            np.add.at(consumed, group.bus, -SIGNS[kind] * injections[kind]["p_mw"])
         zero = np.where(bus.in_service, 0.0, np.nan)
-        voltages: Columns = {"vm_pu": self.vm[node], "va_degree": self.va[node]}
-        return voltages | {"p_mw": consumed + zero, "lam_p": self.price[node] + zero, "lam_q": zero}
+        columns: Columns = {"vm_pu": self.vm[node], "va_degree": self.va[node]}
+        for name in ("p_mw", "q_mvar") if self.ac else ("p_mw",):
+            parts = self.injections.items()
+            columns[name] = zero + sum(
+                np.bincount(g.bus, -SIGNS[kind] * injections[kind][name], len(bus)) for kind, g in parts
+            )
+        prices = self.point.price, self.ac.reactive_price if self.ac else 0 * self.point.price
+        lam_p, lam_q = (self._at_nodes(price, 0.0)[node] + zero for price in prices)
+        return columns | {"lam_p": lam_p, "lam_q": lam_q}
 
     def _ends(self, wiring: Wiring) -> tuple[_End, _End]:
         branches = wiring.branches
-        p = np.outer(_look_up(self.flow, branches.element[0], branches.label), [1, -1])
+        power = np.column_stack([_look_up(flow, branches.element[0], branches.label) for flow in self.flows])
         nodes = np.column_stack([branches.start, branches.end])
         vm, va = self.vm[nodes], self.va[nodes]
         # An open end takes its voltage through the branch from the other end.
-        fed = np.where(wiring.in_service[:, None] & ~wiring.opened[:, ::-1], vm[:, ::-1], np.nan)
-        va = np.where(wiring.opened, fed * va[:, ::-1] + np.outer(np.degrees(branches.shift), [1, -1]), va)
+        feeds = wiring.in_service[:, None] & ~wiring.opened
+        admittance, share = (
+            seen_through(wiring) if self.ac else (0, np.exp(1j * np.outer(branches.shift, [-1, 1])))
+        )
+        charging = self.network.base_mva * np.nan_to_num(vm) ** 2 * np.conj(admittance)
+        power = np.where(feeds & wiring.opened[:, ::-1], charging, power)
+        if self.ac:
+            loops = wiring.closed & branches.idle_loop
+            power[loops] = (self.network.base_mva * np.nan_to_num(vm) ** 2 * branches.charging.conj())[loops]
+        fed = np.where(feeds, vm * abs(share), np.nan)[:, ::-1]
+        va = np.where(wiring.opened, 0 * fed + (va + np.angle(share, deg=True))[:, ::-1], va)
         vm = np.where(wiring.opened, fed, vm)
-        i = np.abs(p) / (vm * wiring.kv * np.sqrt(3))
-        start, end = (_End(p[:, k], i[:, k], vm[:, k], va[:, k]) for k in (0, 1))
+        i = np.abs(power) / (vm * wiring.kv * np.sqrt(3))
+        start, end = (_End(power[:, k], i[:, k], vm[:, k], va[:, k]) for k in (0, 1))
         return start, end
 
     def _lines(self, line: Elements) -> Columns:
@@ -158,7 +195,9 @@ class _Results:
         ends = {"hv": high, "mv": medium, "lv": low}
         loadings = [_loading(trafo, side, end, trafo.numbers(f"sn_{side}_mva")) for side, end in ends.items()]
         internal: Columns = {"va_internal_degree": star.va, "vm_internal_pu": star.vm}
-        return _terminals(ends) | internal | {"loading_percent": np.max(loadings, axis=0)}
+        return (
+            _terminals(ends, lossy=bool(self.ac)) | internal | {"loading_percent": np.max(loadings, axis=0)}
+        )
 
     def _impedances(self, _: Elements) -> Columns:
         start, end = self._ends(self.network.wirings["impedance"])
@@ -167,12 +206,20 @@ class _Results:
 
     def _dc_lines(self, dcline: Elements) -> Columns:
         running, sent = (_look_up(values, "dcline", dcline.label) for values in (self.running, self.power))
+        sent, near = sent.real, sent.imag
         lost = running * (sent * dcline.numbers("loss_percent", 0.0) / 100 + dcline.numbers("loss_mw", 0.0))
         p_from = np.where(is_reversed(dcline), lost - sent, sent)
         columns: Columns = {"p_from_mw": p_from, "p_to_mw": lost - p_from, "pl_mw": lost}
+        if self.ac:
+            far = -_look_up(_by_label(self.grid.generators, self.ac.far_reactive), "dcline", dcline.label)
+            columns["q_from_mvar"], columns["q_to_mvar"] = np.where(
+                is_reversed(dcline), [far, near], [near, far]
+            )
         for side in ("from", "to"):
             node = self.network.node[dcline.rows_in(self.network.bus, f"{side}_bus")]
-            columns |= {f"vm_{side}_pu": running, f"va_{side}_degree": np.where(running, self.va[node], 0.0)}
+            columns[f"vm_{side}_pu"], columns[f"va_{side}_degree"] = np.where(
+                running, [self.vm[node], self.va[node]], 0.0
+            )
         return columns
 
     def _switches(self, results: dict[str, Columns]) -> Columns:
@@ -183,10 +230,10 @@ class _Results:
             zero = np.where(wiring.in_service, 0.0, np.nan)
             current = np.maximum(start.i, end.i) + zero
             columns = {
-                "p_from_mw": start.p + zero,
-                "p_to_mw": end.p + zero,
-                "q_from_mvar": zero,
-                "q_to_mvar": zero,
+                "p_from_mw": start.power.real + zero,
+                "p_to_mw": end.power.real + zero,
+                "q_from_mvar": start.power.imag + zero,
+                "q_to_mvar": end.power.imag + zero,
             }
         if (on_line := network.switch_kind == "l").any():
             rows = switch.rows_in(Elements(self.net, "line"), "element", on_line)
@@ -205,7 +252,7 @@ class _Results:
         }
 
 
-def _by_label(part: Generators | Branches, values: Numbers) -> dict[str, dict[object, float]]:
+def _by_label(part: Generators | Branches, values: np.ndarray) -> dict[str, dict[object, float]]:
     tables: dict[str, dict[object, float]] = defaultdict(dict)
     for element, label, value in zip(part.element, part.label, values.tolist(), strict=True):
         tables[element][label] = value
@@ -217,10 +264,11 @@ def _look_up(tables: dict[str, dict[object, float]], element: str, labels: Label
     return np.array([tables[element].get(label, 0.0) for label in labels])
 
 
-def _terminals(ends: dict[str, _End]) -> Columns:
-    columns: Columns = {"pl_mw": 0.0, "ql_mvar": 0.0}
+def _terminals(ends: dict[str, _End], *, lossy: bool = True) -> Columns:
+    lost = np.sum([end.power for end in ends.values()], axis=0) if lossy else 0j
+    columns: Columns = {"pl_mw": lost.real, "ql_mvar": lost.imag}
     for side, end in ends.items():
-        columns |= {f"p_{side}_mw": end.p, f"q_{side}_mvar": 0.0, f"i_{side}_ka": end.i}
+        columns |= {f"p_{side}_mw": end.power.real, f"q_{side}_mvar": end.power.imag, f"i_{side}_ka": end.i}
         columns |= {f"vm_{side}_pu": end.vm, f"va_{side}_degree": end.va}
     return columns
 

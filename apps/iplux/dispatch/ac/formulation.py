@@ -1,0 +1,197 @@
+"""A grid under the AC equations. As in the DC model, a branch belongs to the agent of its start."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import iplux_core as core
+from iplux.dispatch import areas
+from iplux.dispatch.ac.equations import LEAST_V, Equations, matrix
+from iplux.dispatch.formulation import Formulation
+from iplux.dispatch.grid import Numbers
+from iplux_core.driver.series import E, Series
+from iplux_core.driver.tally import Tally
+
+SLACK_PRICE = E("SP", 100)
+"""The first price of a missed balance, in typical prices."""
+SOFT_VOLTAGE = 0.1
+"""In the search for a conflict, a squared voltage this far beyond its limit counts as a typical power."""
+
+
+class ACFormulation(Formulation):
+    """Without `priced`, limits are soft, so that the solution shows which of them are at fault."""
+
+    def _add_network(self) -> None:
+        grid, branches, units = self.grid, self.grid.branches, self.grid.generators
+        self.node = buses = np.arange(len(grid.buses))
+        self.price = self._typical_price()
+        self.equations = eq = Equations(grid, self.periods, self.price * grid.base_mva)
+        power, size = self.typical / grid.base_mva, abs(branches.impedance)
+        usual = float(np.median(size[size > 0])) if size.any() else 1.0
+        drop, self._drop_unit = usual * power, power * np.maximum(size, usual / 100)
+        rated_start = np.tile(branches.start[eq.rated], 2)
+        holders = [buses, buses, *[branches.start] * 3, rated_start, branches.start[eq.limited]]
+        inner = np.ones(len(buses))
+        inner[np.setdiff1d(buses, branches.end[self.area[branches.start] != self.area[branches.end]])] = E(
+            "IN", 1
+        )
+        scales: list[Any] = [
+            E("SV", 4) * drop,
+            E("SA", 4) * drop * inner,
+            power,
+            power,
+            E("SL", 10) * power**2,
+            E("SS", 10) * power,
+            E("SD", 10) * drop,
+        ]
+        scale = np.concatenate([scale + np.zeros(len(at)) for scale, at in zip(scales, holders, strict=True)])
+        self.bounds = self._bounds()
+        self.network = self.add_variables("network", np.concatenate(holders), scale, h=self._limits(power))
+
+        self.links = np.flatnonzero(units.far_bus >= 0)
+        on = np.append(units.in_service, units.in_service[self.links])[:, None]
+        self.reactive_limits = np.where(
+            on, np.vstack([units.reactive_limits, units.far_reactive_limits[self.links]]), 0
+        ).T
+        self.reactive_bus = np.append(units.bus, units.far_bus[self.links])
+        self.reactive_sign = np.append(units.sign, np.ones(len(self.links)))
+        scale = np.clip(np.diff(self.reactive_limits, axis=0)[0], self.typical / 30, self.typical)
+        self.reactive = self.add_variables(
+            "reactive power", self.reactive_bus, scale, h=self._reactive_costs()
+        )
+        self.slack = self.add_variables("slack", np.tile(buses, 2), self.typical / 10)
+
+        pattern = eq.jacobian(np.ones(eq.size))
+        pattern.data[:] = 1
+        units_of_rows = [
+            power / np.maximum(size, 0.01 * usual).clip(E("LU", 0.1) / power),
+            self._drop_unit,
+            np.full(len(rated_start), power),
+        ]
+        self.laws = self.problem.add_equality(
+            "branch laws",
+            {self.network: pattern},
+            owner=self.tile(self.area[np.concatenate([branches.start, branches.start, rated_start])]),
+            unit=self.tile(np.concatenate(units_of_rows)),
+        )
+
+    def add_balance(self, imports: Mapping[core.Variable, Any] = {}) -> None:
+        """Stated as demand less supply, in MW and Mvar, so that the multipliers are the prices."""
+        grid, eq, buses, base = self.grid, self.equations, self.node, self.grid.base_mva
+        shape, each_bus = (len(buses) * self.periods, eq.size), eq.each(buses, len(buses))
+        shunt = np.tile(grid.buses.shunt + grid.buses.open_ends, self.periods)
+        self._linear: list[tuple[core.Constraint, sp.coo_array]] = []
+        q_terms = {
+            self.reactive: -self.matrix(
+                (len(buses), len(self.reactive_bus)),
+                (self.reactive_bus, np.arange(len(self.reactive_bus)), self.reactive_sign),
+            )
+        }
+        p_terms = {variable: -terms for variable, terms in self.injections().items()}
+        if self.shed is not None:
+            # Load is shed at its power factor.
+            ratio = np.divide(
+                grid.buses.reactive_load,
+                grid.buses.load,
+                out=0.0 * buses,
+                where=(grid.buses.load > 0) & (grid.buses.demand > 0),
+            )
+            q_terms[self.shed] = -self.matrix((len(buses), len(buses)), (buses, buses, ratio))
+        rights = self.balance_rhs(grid.buses.demand), -self.tile(grid.buses.reactive)
+        for k, (name, weight, terms) in enumerate(
+            (("balance", 1, p_terms), ("reactive balance", -1j, q_terms))
+        ):
+            drawn = matrix(
+                shape,
+                (each_bus, eq.at.v, (weight * shunt).real),
+                *((eq.start, *slope) for slope in eq.sent.slopes(weight * base)),
+                *((eq.end, *slope) for slope in eq.received.slopes(-weight * base)),
+            )
+            terms[self.slack] = -self.matrix(
+                (len(buses), 2 * len(buses)), (buses, buses + k * len(buses), 1.0)
+            )
+            self._add_linear(name, drawn, buses, self.typical, terms, rights[k])
+        (self.balance, _), (self.reactive_balance, _) = self._linear
+
+        at, each, start = eq.at, np.arange(len(eq.z)), grid.branches.start
+        drop = (each, eq.sent.v, eq.ratio), (each, eq.received.v, -1.0), (each, at.current, abs(eq.z) ** 2)
+        law = matrix((len(each), eq.size), *drop, (each, at.p, -2 * eq.z.real), (each, at.q, -2 * eq.z.imag))
+        self._add_linear("voltage drop", law, start, self.tile(self._drop_unit))
+        limited, each = eq.each(eq.limited, len(start)), np.arange(len(at.spread))
+        ends = (each, at.angle[eq.start[limited]], 1.0), (each, at.angle[eq.end[limited]], -1.0)
+        law = matrix((len(each), eq.size), *ends, (each, at.spread, -1.0))
+        self._add_linear("angle limits", law, start[eq.limited], self.tile(self._drop_unit[eq.limited]))
+
+    def balance_rhs(self, demand: Numbers) -> Any:
+        return -np.broadcast_to(demand - self.grid.buses.shunt.real, (self.periods, len(self.node))).ravel()
+
+    def solve(self, solver: core.Solver, tally: Tally) -> core.Solution:
+        series = Series(solver, self.equations, self.network, self.laws, self.slack, SLACK_PRICE * self.price)
+        return series.solve(tally, *self.equations.flat_start(*self.bounds))
+
+    def pressures(self, point: core.Point) -> Numbers:
+        """How much the cost would fall for each unit by which a network variable rose, were it free to."""
+        rows = [*self._linear, (self.laws, self.equations.jacobian(point[self.network]))]
+        return -np.sum([terms.T @ point[constraint] for constraint, terms in rows], axis=0)
+
+    def reactive_costs(self, reactive: Numbers) -> Numbers:
+        """Each generator's, for Mvar of shape (periods, generators)."""
+        units = self.grid.generators
+        return self.curve_costs(reactive, units.reactive_cost, units.reactive_kinks)
+
+    def _add_linear(
+        self, name: str, terms: sp.coo_array, bus: np.ndarray, unit: Any, others: Mapping = {}, rhs: Any = 0.0
+    ) -> None:
+        if len(bus):
+            terms.eliminate_zeros()
+            owner = self.tile(self.area[bus])
+            rows = self.problem.add_equality(
+                name, {self.network: terms, **others}, rhs, owner=owner, unit=unit
+            )
+            self._linear.append((rows, terms))
+
+    def _typical_price(self) -> float:
+        units = self.grid.generators
+        marginal = (
+            abs(units.cost[:, 1]) + units.cost[:, 2] * self.power_scale + abs(units.reactive_cost[:, 1])
+        )
+        marginal = marginal[units.in_service & (marginal > 0)]
+        return float(np.median(marginal)) if self.priced and len(marginal) else 1.0
+
+    def _bounds(self) -> Numbers:
+        grid, eq = self.grid, self.equations
+        bounds = np.full((2, eq.size), [[-np.inf], [np.inf]])
+        bounds[:, eq.at.v] = np.tile(
+            np.maximum(grid.buses.voltage_limits.clip(0).T ** 2, LEAST_V), self.periods
+        )
+        bounds[1, eq.at.loading] = eq.rating
+        bounds[:, eq.at.spread] = np.tile(grid.branches.angle_limits[eq.limited].T, self.periods)
+        # One held angle only names the island's zero, and to fix it would slow the agents down.
+        held, island = np.flatnonzero(np.isfinite(grid.buses.held_angle)), areas.islands(grid)
+        held = held[np.bincount(island[held])[island[held]] > 1] if len(held) else held
+        bounds[:, eq.at.angle[eq.each(held, len(island))]] = self.tile(grid.buses.held_angle[held])
+        return bounds
+
+    def _limits(self, power: float) -> core.Function:
+        if self.priced:
+            return core.Box(*self.bounds)
+        at, weight = self.equations.at, np.full(self.equations.size, self.typical / SOFT_VOLTAGE)
+        weight[at.loading], lowest = self.typical / power, np.full(len(weight), -np.inf)
+        lowest[at.v] = LEAST_V
+        weight[self.bounds[0] == self.bounds[1]] *= 100  # a set-point is at fault only as a last resort
+        return core.Hinge(weight, *self.bounds) + core.Box(lowest)
+
+    def _reactive_costs(self) -> core.Function:
+        lower, upper = map(self.tile, self.reactive_limits)
+        if not self.priced:
+            held = lower == upper
+            return core.Hinge(1.0, lower, upper) + core.Box(
+                np.where(held, lower, -np.inf), np.where(held, upper, np.inf)
+            )
+        units, count = self.grid.generators, len(self.reactive_bus)
+        constant, linear, quadratic = np.tile(units.reactive_cost.T * units.in_service, self.periods)
+        costs = core.Linear(linear, constant) + core.Quadratic(2 * quadratic)
+        own = self.equations.each(np.arange(len(units)), count)
+        return core.Box(lower, upper) + costs.on(own) + self.hinges(units.reactive_kinks, count)

@@ -1,0 +1,132 @@
+"""Replacements for `pandapower.rundcopp` and `pandapower.runopp`."""
+
+import difflib
+import inspect
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+
+from iplux.dispatch.conflict import shortage
+from iplux.dispatch.net_results import result_tables
+from iplux.dispatch.operation import AT_LIMIT
+from iplux.dispatch.readers.pandapower import ac_data
+from iplux.dispatch.readers.pandapower.net import Translation, translate
+from iplux.dispatch.result import Result
+from iplux.dispatch.solving import solve
+from iplux_core.errors import InputError, IpluxError
+
+_OTHER_STUDIES = ("_3ph", "_est", "_sc")
+
+
+class NoOptimumError(OPFNotConverged, IpluxError):
+    """The run ended without an optimum. The message says why; `result` has the status and the rest."""
+
+    result: Result
+
+
+def rundcopp(
+    net: pandapowerNet,
+    verbose: bool = False,
+    check_connectivity: bool = True,
+    suppress_warnings: bool = True,
+    switch_rx_ratio: float = 0.5,
+    delta: float = 1e-10,
+    trafo3w_losses: str = "hv",
+    **options: Any,
+) -> None:
+    """Dispatch a net by DC optimal power flow, and fill `net.res_*`, `res_cost` and `OPF_converged`.
+
+    The named arguments are pandapower's; `check_connectivity`, `suppress_warnings` and `delta` have no
+    effect. Of the `options`, those of `iplux.dispatch.solve` go to it. As in pandapower, others are ignored.
+    Without an optimum the result tables are left empty
+    and `NoOptimumError`, an `OPFNotConverged`, is raised.
+    """
+    _run(_translated(net, switch_rx_ratio, trafo3w_losses), net, verbose, _own_options(options))
+
+
+def runopp(
+    net: pandapowerNet,
+    verbose: bool = False,
+    calculate_voltage_angles: bool = True,
+    check_connectivity: bool = True,
+    suppress_warnings: bool = True,
+    switch_rx_ratio: float = 2,
+    delta: float = 1e-10,
+    init: str = "flat",
+    numba: bool = True,
+    trafo3w_losses: str = "hv",
+    consider_line_temperature: bool = False,
+    **options: Any,
+) -> None:
+    """Dispatch a net by AC optimal power flow, to a local optimum. All else is as in `rundcopp`.
+
+    The start is always flat. Loads depend on the voltage only with `voltage_depend_loads=True`, as in
+    pandapower, and `OPF_FLOW_LIM=0` limits apparent power in place of current.
+    """
+    changed = (
+        ac_data.as_asked(net, bool(calculate_voltage_angles), consider_line_temperature)
+        if isinstance(net, pandapowerNet)
+        else net
+    )
+    translation = _translated(
+        net, switch_rx_ratio, trafo3w_losses, changed, bool(options.get("voltage_depend_loads"))
+    )
+    if (limited := options.get("OPF_FLOW_LIM", 2)) != 2:
+        if limited != 0:
+            raise InputError("OPF_FLOW_LIM must be 2, for current, or 0, for apparent power.")
+        translation.grid.branches.by_current[:] = False
+    _run(translation, net, verbose, _own_options(options) | {"model": "ac"})
+
+
+def _translated(
+    net: pandapowerNet,
+    switch_rx_ratio: float,
+    trafo3w_losses: str,
+    changed: Any = None,
+    dependent_loads: bool = False,
+) -> Translation:
+    if not isinstance(net, pandapowerNet):
+        raise InputError("this takes a pandapower net. For a name or a file, use iplux.dispatch.solve.")
+    _clear_results(net)
+    return translate(
+        changed or net, str(net.get("name") or "net"), switch_rx_ratio, trafo3w_losses, dependent_loads
+    )
+
+
+def _run(translation: Translation, net: pandapowerNet, verbose: bool, options: dict[str, Any]) -> None:
+    result = solve(translation.grid, **options)
+    if verbose:
+        print(result.message)
+    if result.status != "optimal":
+        error = NoOptimumError(result.message)
+        error.result = result
+        raise error
+    point = result.point
+    shed = point.shed * (abs(point.shed) > AT_LIMIT * result._model.typical)
+    if shed.any():
+        warnings.warn(
+            f"{shortage(result._model.grid, shed)}. The results show the power that remains.", stacklevel=2
+        )
+    net.update(result_tables(translation, result._model.grid, replace(point, shed=shed)))
+    net.update(res_cost=float(result.cost), OPF_converged=True)
+
+
+def _own_options(options: dict[str, Any]) -> dict[str, Any]:
+    """pandapower's loops pass all their own arguments on, so only what looks like a slip is pointed out."""
+    known = inspect.signature(solve).parameters
+    for name in options.keys() - known:
+        for meant in difflib.get_close_matches(name, known, 1, 0.85):
+            warnings.warn(f"{name} is ignored. Did you mean {meant}?", stacklevel=3)
+    return {name: value for name, value in options.items() if name in known}
+
+
+def _clear_results(net: pandapowerNet) -> None:
+    net.update(OPF_converged=False, converged=False)
+    net.pop("res_cost", None)
+    for name, table in net.items():
+        is_ours = name.startswith("res_") and not name.endswith(_OTHER_STUDIES)
+        if is_ours and isinstance(table, pd.DataFrame) and len(table):
+            net[name] = table.iloc[:0]
