@@ -4,10 +4,7 @@ Each step replaces c by its linearisation at x_k, and adds Σ (curvature_j + dam
 ℓ1 slack keeps these problems feasible. At x_k the added term has no slope, so the convex problem's
 optimality conditions there are the first-order conditions of the true one. The series stops on those.
 """
-# ruff: noqa
-# mypy: ignore-errors
 
-import os
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -23,13 +20,17 @@ from iplux_core.functions.separable import L1
 from iplux_core.problems.solution import Solution, Status
 from iplux_core.problems.statement import Constraint, Variable
 
-E = lambda n, d: float(os.environ.get(n, d))
-
-LOOSEST = E("LOOSE", 1e-3)
-MOST_STEPS, MOST_ITERATIONS = 300, int(E("MI", 2000))
-"""Of the series, and of one convex problem in it."""
+LOOSEST, TIGHTER = 1e-3, 0.01
+"""The first tolerance; later ones are this share of the last step's error."""
+MOST_STEPS = 300
+FIRST_BUDGET, GROWTH, MOST_ITERATIONS = 60, 1.1, 2000
+"""The iterations for each convex problem. Early ones are far from the last, so they need not be solved."""
 DEAREST = 1e4
 """The price of slack rises to at most this many times its first."""
+FADING, OVERSHOOT = 0.7, 3
+"""Damping fades by this at each step. A step may lose so many times what it promised to gain."""
+SLOPE_LENIENCY = 1000
+"""An error in the slope enters the cost squared, so it may be this many times the tolerance."""
 
 
 class Nonlinear(Protocol):
@@ -77,7 +78,8 @@ class Series:
             proximity = Quadratic(curvature, x)
             self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity)
             self.solver.update(self.rows, terms={self.variable: jacobian}, rhs=jacobian @ x - values)
-            found = tally.solve(self.solver, loose, None if once else MOST_ITERATIONS)
+            budget = 10 * round(min(FIRST_BUDGET * GROWTH**step, MOST_ITERATIONS) / 10)
+            found = tally.solve(self.solver, loose, None if once else budget)
             if found.certificate is not None:
                 return self._ended(found, Status.LOCALLY_INFEASIBLE if found.cost > 0 else found.status)
             move, multipliers, slack = found[self.variable] - x, found[self.rows], abs(found[self.slack])
@@ -100,13 +102,6 @@ class Series:
             tally.count(rounds=1, global_sums=1)
             error = abs(residual / unit).max(initial=0)
             drift = _drift(jacobian, last_jacobian, multipliers, curvature, move, scale)
-            if E("DEBUG", 0):
-                print(
-                    step,
-                    found.iterations,
-                    found.status,
-                    f"{found.cost:.8g} tol {loose:.0e} err {error:.0e} drift {drift:.0e} move {abs(move / scale).max():.0e} slack {slack_used:.0e} share {share} damped {(damping > 0.1 * curvature).sum()}",
-                )
             settled = max(loose, error, drift) if found.status is Status.OPTIMAL and share == 1 else np.inf
             if settled <= tol and slack_used <= tol:
                 return self._ended(found, Status.OPTIMAL, step + 1)
@@ -117,15 +112,11 @@ class Series:
             if slack_used > max(tol, last_slack / 2) and dearness < DEAREST:
                 cost, dearness = cost + 9 * slack_cost, 10 * dearness
                 self.solver.update(self.slack, h=L1(dearness * self.price))
-            swings = (
-                (move * last_move < 0)
-                & (abs(move) > abs(last_move) * E("SW", 0.5))
-                & (abs(move) > E("SN", 1) * loose * scale)
-                & (step > 1)
-            )
-            damping = np.where(swings | (share < 1), damping + curvature, E("DD", 0.7) * damping)
+            turns = (move * last_move < 0) & (step > 1)
+            swings = turns & (abs(move) > np.maximum(abs(last_move) / 2, loose * scale))
+            damping = np.where(swings | (share < 1), damping + curvature, FADING * damping)
             last_move, last_slack = move, slack_used
-            loose = float(np.clip(max(error, drift) * E("TF", 0.01), tol, loose))
+            loose = float(np.clip(max(error, drift) * TIGHTER, tol, loose))
         return tally.cut_short(found)
 
     def _safe_share(
@@ -146,7 +137,7 @@ class Series:
                 new_values = self.model.values(x + share * move)
             new_residual = (1 - share) * residual + new_values - values - share * change
             promised = share * max(abs(violation - rise), violation)
-            if weight @ abs(new_residual) - violation + share * rise <= E("BAD", 3) * promised + 1e-300:
+            if weight @ abs(new_residual) - violation + share * rise <= OVERSHOOT * promised + 1e-300:
                 break
         return float(share), new_values, new_residual
 
@@ -154,7 +145,7 @@ class Series:
         messages = {
             Status.OPTIMAL: f"the first-order conditions hold after {counted(steps, 'convex problem')} "
             f"and {counted(found.iterations, 'iteration')}.",
-            Status.LOCALLY_INFEASIBLE: "no feasible point was found near this one, though one may lie elsewhere.",
+            Status.LOCALLY_INFEASIBLE: "no feasible point was found nearby, though one may lie elsewhere.",
         }
         return (
             replace(found, status=status, message=f"{status}: {messages[status]}")
@@ -169,4 +160,4 @@ def _drift(
     """How far the true slope of the Lagrangian is from the last convex problem's, against the usual terms."""
     error = (jacobian.T @ multipliers - last_jacobian.T @ multipliers - curvature * move) * scale
     terms = (abs(last_jacobian).T @ abs(multipliers) + curvature * scale) * scale
-    return float((abs(error) / (terms + terms.mean() + 1e-300)).max(initial=0) / E("LEN", 1000))
+    return float((abs(error) / (terms + terms.mean() + 1e-300)).max(initial=0) / SLOPE_LENIENCY)

@@ -56,7 +56,8 @@ def ipopt(grid):
     constant, linear, quadratic = units.cost[on].T
     cost = ca.sum1(constant + linear * base * pg + quadratic * (base * pg) ** 2)
     rows = ca.vertcat(p, q, *loadings, va[branches.start] - va[branches.end])
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 500}}
+    settings = {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 500, "max_wall_time": 30}
+    options = {"print_time": False, "ipopt": settings}
     solver = ca.nlpsol("opf", "ipopt", {"x": ca.vertcat(vm, va, pg, qg), "f": cost, "g": rows}, options)
     held, most = np.isfinite(buses.held_angle), np.tile((branches.rating / base) ** 2, 2)
     limits = {}

@@ -14,10 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux.dispatch.grid import Grid, Numbers, Positions
-from iplux_core.driver.series import E
 
 LEAST_V = 0.01
 """The lowest squared voltage that is tried."""
+LEAST_CURVATURE = 0.01
+"""In typical prices."""
 
 
 class Places(NamedTuple):
@@ -118,13 +119,12 @@ class Equations:
     def curvature(self, z: Numbers, multipliers: Numbers) -> Numbers:
         """That of the currents and loadings in p and q, and a little more so that no step is boundless."""
         at, (currents, _, loadings), ends = self.at, self.rows, self._ends
-        bend = 2 * np.maximum(multipliers[currents], 0) / (z[self.sent.v] * self.ratio) + E(
-            "CP", 0.01
-        ) * self.price * abs(self.z)
+        least = LEAST_CURVATURE * self.price
+        bend = 2 * np.maximum(multipliers[currents], 0) / (z[self.sent.v] * self.ratio) + least * abs(self.z)
         rounding = abs(multipliers[loadings]) / np.maximum(abs(ends.power(z)), self.rating / 2)
         curvature = np.bincount(ends.p, rounding, self.size).astype(float)
         curvature[at.p] += bend
-        curvature[at.q], curvature[at.v] = curvature[at.p], E("CV", 0.01) * self.price
+        curvature[at.q], curvature[at.v] = curvature[at.p], least
         return curvature
 
     def flat_start(self, lower: Numbers, upper: Numbers) -> tuple[Numbers, Numbers]:

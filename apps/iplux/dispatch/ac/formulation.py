@@ -11,10 +11,10 @@ from iplux.dispatch import areas
 from iplux.dispatch.ac.equations import LEAST_V, Equations, matrix
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Numbers
-from iplux_core.driver.series import E, Series
+from iplux_core.driver.series import Series
 from iplux_core.driver.tally import Tally
 
-SLACK_PRICE = E("SP", 100)
+SLACK_PRICE = 100.0
 """The first price of a missed balance, in typical prices."""
 SOFT_VOLTAGE = 0.1
 """In the search for a conflict, a squared voltage this far beyond its limit counts as a typical power."""
@@ -33,19 +33,7 @@ class ACFormulation(Formulation):
         drop, self._drop_unit = usual * power, power * np.maximum(size, usual / 100)
         rated_start = np.tile(branches.start[eq.rated], 2)
         holders = [buses, buses, *[branches.start] * 3, rated_start, branches.start[eq.limited]]
-        inner = np.ones(len(buses))
-        inner[np.setdiff1d(buses, branches.end[self.area[branches.start] != self.area[branches.end]])] = E(
-            "IN", 1
-        )
-        scales: list[Any] = [
-            E("SV", 4) * drop,
-            E("SA", 4) * drop * inner,
-            power,
-            power,
-            E("SL", 10) * power**2,
-            E("SS", 10) * power,
-            E("SD", 10) * drop,
-        ]
+        scales = [4 * drop, 4 * drop, power, power, 10 * power**2, 10 * power, 10 * drop]
         scale = np.concatenate([scale + np.zeros(len(at)) for scale, at in zip(scales, holders, strict=True)])
         self.bounds = self._bounds()
         self.network = self.add_variables("network", np.concatenate(holders), scale, h=self._limits(power))
@@ -66,7 +54,7 @@ class ACFormulation(Formulation):
         pattern = eq.jacobian(np.ones(eq.size))
         pattern.data[:] = 1
         units_of_rows = [
-            power / np.maximum(size, 0.01 * usual).clip(E("LU", 0.1) / power),
+            power / np.maximum(size, 0.01 * usual).clip(0.1 / power),
             self._drop_unit,
             np.full(len(rated_start), power),
         ]
