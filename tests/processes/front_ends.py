@@ -75,6 +75,10 @@ def outcomes():
         for method in ("paper", "tuned"):
             result = front_end(method=method)[0]
             found[f"{front_end.__name__}, optimum by {method}"] = [result.status, result.cost, []]
+    secure = {"contingencies": "all", "emergency_rating": 1.2, "overload_cost": 1000}
+    for name, settings in {"ac": {"model": "ac"}, "secure": secure}.items():
+        result, values = dispatch(**settings)
+        found[f"{name}, tuned"] = [result.status, result.cost, values.tolist()]
     found["infeasible"] = [iplux.dispatch.solve("ieee30-emissions", demand=600, areas=4).message, 0, []]
     return found
 
