@@ -113,7 +113,10 @@ class CvxpyAgent(JointFunction):
         if distance > FAR and status != "optimal":
             return np.full(len(v), np.nan)  # which fails only the proof that asked
         self._require(status)
-        return self._t.value.copy()
+        nearest = self._t.value.copy()
+        # An interior-point solver pushes a point on the set's edge a little inwards.
+        close = 1e-9 * distance < abs(nearest - v).max() < 1e-5 * distance
+        return v.copy() if close and self._solve(self._pinned, v, 0.0) == "optimal" else nearest
 
     def _minimiser(self, t: Vector) -> _Minimiser | None:
         size = 1 + abs(t).max()

@@ -72,6 +72,9 @@ class Adaptation:
         factor = np.where((rows > tol) & (prices < tol / 10), np.maximum(factor, push), factor)
         factor = np.where((prices > tol) & (rows < tol / 10), np.minimum(factor, push), factor)
         factor[np.maximum(rows, prices) < tol / 100] = 1
+        # Prices that have overshot travel far only because the variables have yet to answer.
+        overshot = self._drifting & (prices > np.maximum(rows, 1))
+        factor, self._drifting = np.where(overshot, push, factor), self._drifting & ~overshot
         omega = engine.omega * factor ** _fade(iteration)
         engine.omega = omega.clip(self.first_omega / OMEGA_RANGE, self.first_omega * OMEGA_RANGE)
 

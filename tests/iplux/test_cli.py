@@ -60,7 +60,7 @@ def test_a_run_without_an_optimum_exits_with_1(command, arguments, status):
         (["missing.m"], "missing.m"),
         (["wood-wollenberg", "--areas", "many"], "areas must be"),
         (["wood-wollenberg", "--tol", "0"], "tolerance"),
-        (["wood-wollenberg", "--model", "ac"], "--model"),
+        (["wood-wollenberg", "--model", "socp"], "--model"),
         (["wood-wollenberg", "--reserve", "north"], "ZONE=NUMBER"),
     ],
 )

@@ -127,7 +127,7 @@ class _Results:
         return {"p_mw": power.real, "q_mvar": power.imag, **columns}
 
     def _curtail(self, results: dict[str, Columns]) -> None:
-        """Take unserved load from what consumes at its node, and surplus from what generates, in proportion."""
+        """Take unserved load from its node's consumers, and surplus from its generators, in proportion."""
         at_node = self._at_nodes(self.point.shed, 0.0)
         nodes = {kind: self.network.node[group.bus] for kind, group in self.injections.items()}
         parts = {

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import iplux_core as core
-from iplux.dispatch.ac.conflict import find_ac_conflict
+from iplux.dispatch.ac_conflict import find_ac_conflict
 from iplux.dispatch.areas import Areas, divide
 from iplux.dispatch.conflict import describe_unbounded, find_conflict
 from iplux.dispatch.emissions import with_emissions

@@ -140,7 +140,7 @@ def test_zones_can_be_the_agents():
         ({"areas": "buses"}, "areas must be"),
         ({"areas": 9}, "too many for the 3 buses"),
         ({"areas": "zone"}, "no zones"),
-        ({"model": "ac"}, "dc or copper"),
+        ({"model": "socp"}, "model must be dc or"),
         ({"shed_cost": -1}, "shed cost must not be negative"),
         ({"emission_cap": 1}, "no emission curves"),
         ({"losses": True}, "copper"),

@@ -42,7 +42,7 @@ def is_moment(cell: str) -> bool:
 
 
 def read_moments(cells: Sequence[str], order: str | None, place: Place) -> dict[str, list[datetime]]:
-    """Dates with or without a time, under each order of day, month and year that reads all, and differently."""
+    """Dates or times, under each order of day, month and year that reads all, and differently."""
     readings: dict[str, list[datetime]] = {}
     furthest = 0
     for each in [order] if order else ORDERS:

@@ -97,7 +97,7 @@ class Schedule(Report):
 
     @cached_property
     def splitting(self) -> pd.DataFrame:
-        """The outages that split the grid, with the case's load and the highest generation that they cut off."""
+        """Outages that split the grid, with the case's load and the most generation that they cut off."""
         if self._security is None:
             return pd.DataFrame()
         return self._security.splitting(

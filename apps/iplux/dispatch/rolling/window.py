@@ -76,7 +76,7 @@ class Window:
         return np.minimum(lower, upper), upper
 
     def load(self, solver: core.Solver, past: Past, outlook: Outlook) -> None:
-        """The periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
+        """Periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
         model, (demand, reactive, lower, upper, prices, real) = self.model, outlook
         assert model.shed is not None
         lower, upper, forced = lower.copy(), upper.copy(), np.clip(0, lower, upper)
@@ -175,7 +175,7 @@ class Window:
         return TIE_BREAK * float(np.median(prices[prices > 0])) if free.any() and (prices > 0).any() else 0.0
 
     def _energy_costs(self) -> core.Function:
-        """Costs are per hour. A final charge is priced just below what shedding load to reach it would cost."""
+        """Costs are per hour. A final charge is priced just below the load that it could displace."""
         model, units, stores = self.model, self.model.grid.generators, self.stores
         last = np.arange(len(stores)) + (self.periods - 1) * len(stores)
         final, gain_in = units.final_energy[stores], units.efficiency[stores, 0]

@@ -98,7 +98,7 @@ class Security:
         return sum(parts, np.zeros(len(self.criterion.limits)))
 
     def after(self, point: core.Point) -> tuple[Numbers, Numbers, Numbers]:
-        """Shape (periods, pairs): the flow after the outage, the MW beyond its limit, and its shadow price."""
+        """Shape (periods, pairs): the flow after the outage, the MW beyond its limit, and its price."""
         model, none = self.model, np.zeros((self.model.periods, 0))
         flows, laws = [batch.after for batch in self.batches], [batch.law for batch in self.batches]
         flow, price = (

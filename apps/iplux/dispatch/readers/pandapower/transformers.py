@@ -31,7 +31,7 @@ class Windings:
     def series(
         self, start_kv: Numbers, end_kv: Numbers, base_mva: float
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """The impedance per unit of `base_mva` between buses of these voltages, and the rest of the branch."""
+        """The impedance per unit of `base_mva` between buses of these voltages, and the branch's rest."""
         z, (high_tap, low_tap) = self.impedance, self.taps
         high_part = z.real * self.leakage_share[0] + 1j * z.imag * self.leakage_share[1]
         pi_model = z + high_part * (z - high_part) * self.admittance
