@@ -111,6 +111,9 @@ def test_an_insecure_grid_names_the_outage_the_line_and_the_mw(tmp_path):
         result = solve(two_lines_and_a_spur(), contingencies=given)
         assert "the outage of line 0 overloads line 1 by 15.0 MW" in result.message
         assert result.splitting.load_mw.to_dict() == {"line 2": 5}
+    (tmp_path / "out.csv").write_text("element,label\n")
+    with pytest.raises(iplux.InputError, match="lists no branch"):
+        solve(two_lines_and_a_spur(), contingencies=tmp_path / "out.csv")
     assert solve(two_lines_and_a_spur(), contingencies="all", overload_cost=2).cost == pytest.approx(750 + 60)
 
 

@@ -106,7 +106,9 @@ def _chosen(grid: Grid, given: Any) -> list[Outage]:
 def _spellings(given: Any) -> list[str]:
     if isinstance(given, os.PathLike) or (isinstance(given, str) and (os.path.exists(given) or "." in given)):
         rows = [" ".join(row).strip() for row in zip(*read_table(given, headed=False).columns, strict=True)]
-        return rows[set(plain(rows[0]).split()) <= _HEADINGS :]
+        if not (listed := rows[set(plain(rows[0]).split()) <= _HEADINGS :]):
+            raise InputError("it lists no branch. Put one on each line.")
+        return listed
     if isinstance(given, Mapping):  # as pandapower's run_contingency takes them
         lists = {
             element: part["index"] if isinstance(part, Mapping) else part for element, part in given.items()
