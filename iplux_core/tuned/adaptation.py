@@ -9,10 +9,11 @@ The changes fade, so that their logarithms have a finite sum, as the proof of co
 
 import numpy as np
 
-from iplux_core.arrays import Vector, add_up
+from iplux_core.arrays import Mask, Vector, add_up
 from iplux_core.local.proximal import margins
+from iplux_core.processes.transport import anywhere
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import Model, Sums
+from iplux_core.tuned.kernels import Model, Sums, multiply
 
 # These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
 SHORTEST, LONGEST, UNBOUNDED = 1e-14, 300.0, 30.0
@@ -20,7 +21,9 @@ SHORTEST, LONGEST, UNBOUNDED = 1e-14, 300.0, 30.0
 BASE_RANGE, OMEGA_RANGE = 1e4, 1e13
 MEMORY, BASE_GAIN = 0.4, 0.7
 DRIFT, SQUEEZE = 5, 1e-3
-"""While prices travel so many times as far as variables, a refit cuts held variables' steps by this."""
+"""While prices travel so many times as far as variables, a refit cuts held variables' steps by up to this."""
+OVERSHOOT = 10
+"""It cuts them less if the prices would then go this many times as far as it takes to release one."""
 FADING = 200_000
 """After this many iterations, changes shrink as the inverse square of the count."""
 TINY = 1e-60
@@ -97,8 +100,9 @@ class Adaptation:
         distance, hold = margins(engine.costs, engine.state.x1, engine.state.price)
         old, freedom = engine.step / base, self._freedom(distance, hold / omega, noise, omega)
         relative = old**MEMORY * freedom ** (1 - MEMORY)
-        held = self._drifting[part] & (travel == 0) & (hold > 0)
-        relative[held] = np.minimum(relative, SQUEEZE * old)[held].clip(SHORTEST)
+        if anywhere(engine.transport, self._drifting.any()):
+            held = self._drifting[part] & (travel == 0) & (hold > 0)
+            relative[held] = np.minimum(relative, self._squeeze(held, hold)[part] * old)[held].clip(SHORTEST)
 
         if engine.lifted.blocks:
             tied = np.bincount(self.tie)[self.tie]
@@ -109,6 +113,16 @@ class Adaptation:
         self.base = base.copy()
         self.base[fitted] = np.clip(base[fitted] * ratio**BASE_GAIN, first / BASE_RANGE, first * BASE_RANGE)
         return self.base * relative
+
+    def _squeeze(self, held: Mask, hold: Vector) -> Vector:
+        """As in a ratio test: prices should speed up only until they release the first held variable."""
+        engine, drift = self.engine, np.empty(len(hold))
+        multiply(engine.model.At, engine.y1 - self._y, drift)
+        ahead = margins(engine.costs, engine.state.x1, engine.state.price + drift)[1]
+        loss, held = np.zeros(len(hold)), held & np.isfinite(hold)
+        loss[held] = 1 - ahead[held] / hold[held]
+        (urgency,) = engine.totals([loss.clip(0) ** 2])
+        return (np.sqrt(urgency) / OVERSHOOT).clip(SQUEEZE, 1)
 
     def _freedom(self, distance: Vector, hold: Vector, noise: Vector, omega: Vector) -> Vector:
         """The room that a variable has, over the force that holds it. `noise` blurs smaller margins."""

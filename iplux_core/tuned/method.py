@@ -17,7 +17,7 @@ from iplux_core.tuned.pace import Pace
 from iplux_core.tuned.yardstick import Yardstick
 
 FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
-REFIT_SHARE = 0.125
+REFIT_SHARE = 0.1
 """The steps are refitted, at a restart, when this share of all iterations has passed since the last time."""
 LEAST_SEARCH = 400
 """A search for a proof may take this many iterations, or as many as the solve has taken."""

@@ -28,7 +28,8 @@ def typical_sizes(stage: Stage, horizon: int) -> Vector:
     weight = weight + np.maximum(stage.last_weight.diagonal() - weight, 0) / horizon
     size = _evenly_priced(stage, links, weight)
     weighted = np.isfinite(size)
-    ratios = (own_room / size)[weighted & np.isfinite(own_room)]
+    both = weighted & np.isfinite(own_room)
+    ratios = own_room[both] / size[both]
     size *= np.median(ratios) if len(ratios) else BOUNDLESS
     size = np.minimum(size, np.where(weighted, ROOMY, 1) * own_room)
     size = np.where(np.isfinite(size), size, _evenly_priced(stage, links, room**-2))
