@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from iplux_core import Residuals
+from iplux_core import InputError, Residuals
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
@@ -19,6 +19,8 @@ FAINT = "#B0B0B0"
 SHADES = "viridis"
 BOUND: dict[str, Any] = {"color": "#606060", "ls": "--", "lw": 1}
 """In a colour that no curve has."""
+
+PANEL_HEIGHT = 1.7
 
 _SIZE = (7.0, 4.0)
 _STYLE: dict[Any, Any] = {
@@ -36,9 +38,7 @@ def draw(drawing: Callable[[Axes], object], ax: Axes | None) -> Axes:
         # The first figure turns on a notebook's display, which leaving the style's context would undo.
         ax = plt.subplots(figsize=_SIZE, layout="constrained")[1]
     with mpl.rc_context(_STYLE):
-        ax.set_prop_cycle(color=COLOURS)
-        ax.spines[["top", "right"]].set_visible(False)
-        drawing(ax)
+        drawing(_styled(ax))
     return ax
 
 
@@ -46,6 +46,29 @@ def save(drawing: Callable[[Axes], object], path: str | os.PathLike[str]) -> Non
     figure = Figure(figsize=_SIZE, layout="constrained")
     draw(drawing, figure.add_subplot())
     figure.savefig(path, dpi=130)
+
+
+def panels(ax: Axes, count: int, xlabel: str) -> list[Axes]:
+    """`ax` and more axes below it, which share its place and its x axis."""
+    place, figure, stack = ax.get_subplotspec(), ax.figure, [ax]
+    if count > 1:
+        if place is None:
+            raise InputError("this plot has several panels, so it needs axes from plt.subplots")
+        grid = place.subgridspec(count, 1)
+        ax.set_subplotspec(grid[0])
+        if isinstance(figure, Figure) and len(figure.axes) == 1:
+            figure.set_figheight(max(figure.get_figheight(), PANEL_HEIGHT * count))
+        stack += [_styled(figure.add_subplot(grid[k], sharex=ax)) for k in range(1, count)]
+    for panel in stack[:-1]:
+        panel.tick_params(labelbottom=False)
+    stack[-1].set_xlabel(xlabel)
+    return stack
+
+
+def _styled(ax: Axes) -> Axes:
+    ax.set_prop_cycle(color=COLOURS)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
 
 
 def legend(ax: Axes) -> None:

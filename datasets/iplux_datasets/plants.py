@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 Document = dict[str, Any]
-Slope = Callable[[Iterable[float], Iterable[float]], list[float]]
+Slope = Callable[[Any, Any], Any]
 
 SLACK_WEIGHT = 1e3
 
@@ -26,6 +28,8 @@ class Benchmark:
     sizes: range = range(0)
     slope: Slope | None = None
     """x' as a function of x and u, for a plant that is not linear."""
+    nonlinear: bool = False
+    """Whether the controller has that function by default, and not the document's linearisation."""
 
 
 _AREAS = (  # H, R, D, Tt, Tg, and the bound on u
@@ -98,7 +102,7 @@ class _Tanks:
 
     def slope(self, levels: Iterable[float], volts: Iterable[float]) -> list[float]:
         o1, o3, o2, o4 = (
-            a * math.sqrt(2 * self.g * max(h, 0)) for a, h in zip(self.outlet, levels, strict=True)
+            a * np.sqrt(2 * self.g * np.maximum(h, 0)) for a, h in zip(self.outlet, levels, strict=True)
         )
         flows = zip(self.pumped(volts), (o3 - o1, -o3, o4 - o2, -o4), self.area, strict=True)
         return [(pumped + drained) / area for pumped, drained, area in flows]
@@ -134,6 +138,8 @@ class _Tanks:
                     "B_from": {other: pumps[1 - i][own]},
                     "E": [high * upper - low * lower, -high * upper],
                     "disturbance": 1,
+                    "C": [1, 0],
+                    "outputs": ["level"],
                     "Q": [1, 0.1],
                     "R": 1,
                     "x_min": 0,
@@ -146,7 +152,7 @@ class _Tanks:
                     "u_ref": {step: volts[i] for step, volts in targets.items()},
                 }
             )
-        units = {"lower": "cm", "upper": "cm", "pump": "V"}
+        units = {"lower": "cm", "upper": "cm", "level": "cm", "pump": "V"}
         return {
             "dt": 5.0,
             "continuous": True,
@@ -272,6 +278,91 @@ def _leader_speeds(within: float) -> list[tuple[int, float]]:
     return [(0, 20.0), *((step, min(20 + 0.2 * (step + within - 10), 22.0)) for step in range(10, 21))]
 
 
+_GRAVITY, _SPRING, _FRICTION = 9.81, 2.0, 0.1
+
+
+def _swing(x: Any, torque: Any) -> Any:
+    """Pendulums of 1 kg and 1 m, with angles from upright. Level springs join neighbours' tips."""
+    angle, speed, slope = x[::2], x[1::2], np.empty_like(x)
+    sine, pull = np.sin(angle), np.zeros_like(angle)
+    stretch = _SPRING * (sine[1:] - sine[:-1])
+    pull[:-1] = stretch
+    pull[1:] -= stretch
+    slope[::2], slope[1::2] = speed, _GRAVITY * sine + pull * np.cos(angle) - _FRICTION * speed + torque
+    return slope
+
+
+def _pendulums(size: int = 4) -> Document:
+    start, pendulums = random.Random(0), []
+    for i in range(1, size + 1):
+        beside = [j for j in (i - 1, i + 1) if 1 <= j <= size]
+        pendulums.append(
+            {
+                "name": f"pendulum{i}",
+                "states": ["angle", "speed"],
+                "inputs": ["torque"],
+                "A": [[0, 1], [_GRAVITY - _SPRING * len(beside), -_FRICTION]],
+                "B": [0, 1],
+                "A_from": {f"pendulum{j}": [[0, 0], [_SPRING, 0]] for j in beside},
+                "Q": [10, 1],
+                "R": 0.1,
+                "terminal": [100, 10],
+                "u_min": -12,
+                "u_max": 12,
+                "x0": [(-1) ** i * (1 + start.random()), 0],
+            }
+        )
+    units = {"angle": "rad", "speed": "rad/s", "torque": "N m"}
+    return {
+        "dt": 0.05,
+        "continuous": True,
+        "horizon": 20,
+        "steps": 60,
+        "units": units,
+        "subsystems": pendulums,
+    }
+
+
+_TARIFF = {0: 0.28, 20: 0.40, 36: 0.28, 44: 0.16, 56: 0.12, 68: 0.16, 76: 0.28}
+_FEEDER = {0: 2.0, 20: 1.0, 36: 1.8, 44: 2.2, 76: 1.5}
+"""The price of a kWh, and the kW that the feeder has to spare for each vehicle, by quarter-hour from noon."""
+
+
+def _fleet(size: int = 20) -> Document:
+    """Each vehicle comes home in the evening, and must be charged when it leaves in the morning."""
+    draw, vehicles = random.Random(0), []
+    for i in range(1, size + 1):
+        arrives, leaves, power = draw.randint(16, 36), draw.randint(72, 84), draw.choice((3.7, 7.4, 11.0))
+        energy = round(draw.uniform(10, 30), 1)
+        vehicles.append(
+            {
+                "name": f"vehicle{i}",
+                "states": ["energy"],
+                "inputs": ["power"],
+                "A": 1,
+                "B": 0.25 * 0.92,
+                "Q": 0,
+                "R": 1e-3,
+                "u_price": {step: 0.25 * price for step, price in _TARIFF.items()},
+                "u_min": 0,
+                "u_max": {0: 0, arrives: power, leaves: 0},
+                "x_min": {0: 0, leaves: energy + round(draw.uniform(6, 24), 1), leaves + 1: 0},
+                "x_max": 60,
+                "slack_weight": 2,
+                "x0": energy,
+            }
+        )
+    spare = {step: size * power for step, power in _FEEDER.items()}
+    return {
+        "dt": 900,
+        "horizon": 48,
+        "steps": 96,
+        "units": {"energy": "kWh", "power": "kW"},
+        "subsystems": vehicles,
+        "limits": [{"name": "feeder", "terms": {"power": 1}, "upper": spare, "shared": True, "unit": "kW"}],
+    }
+
+
 def _matrix(rows: int, columns: int, entries: dict[tuple[int, int], float]) -> list[list[float]]:
     return [[entries.get((i, j), 0) for j in range(columns)] for i in range(rows)]
 
@@ -314,5 +405,19 @@ PLANTS = {
         "the weights, bounds and least gap were chosen here.",
         _platoon,
         range(1, 10_001),
+    ),
+    "fleet": Benchmark(
+        "20 vehicles or --size N that charge overnight under a tariff and one feeder's limit",
+        "Made for IPLUX.",
+        _fleet,
+        range(1, 100_001),
+    ),
+    "pendulums": Benchmark(
+        "4 nonlinear pendulums or --size N, joined by springs, that are raised upright",
+        "Made for IPLUX.",
+        _pendulums,
+        range(1, 101),
+        _swing,
+        nonlinear=True,
     ),
 }

@@ -27,6 +27,27 @@ def mpc(
         float | None,
         Option(metavar="W", help="The price of exceeding a state's bounds; inf makes them hard."),
     ] = None,
+    control_horizon: Annotated[
+        int | None, Option(min=1, metavar="M", help="Let the inputs move only in the first M periods.")
+    ] = None,
+    observer: Annotated[
+        bool | None,
+        Option("--observer/--no-observer", help="Measure only the outputs, and estimate the state."),
+    ] = None,
+    measurement_noise: Annotated[
+        float | None,
+        Option(min=0, metavar="W", help="The half-width of a uniform noise on what is measured."),
+    ] = None,
+    nonlinear: Annotated[
+        bool | None,
+        Option("--nonlinear/--linear", help="Control a built-in plant by its true or its linear model."),
+    ] = None,
+    real_time: Annotated[
+        bool, Option("--real-time", help="Linearise a nonlinear plant once in each step.")
+    ] = False,
+    sampling: Annotated[
+        str | None, Option(metavar="local|exact", help="How a continuous plant is sampled.")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, metavar="S", help="The seed of the noise.")] = None,
     cold: loop_options.Cold = False,
     fallback: Annotated[

@@ -2,15 +2,17 @@
 
 from iplux.mpc.controller import Controller, Step
 from iplux.mpc.couplings import Limit, Penalty, QuadraticLimit
-from iplux.mpc.plant import Plant
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.model.subsystems import Subsystem
+from iplux.mpc.observer import Observer
 from iplux.mpc.result import Result
 from iplux.mpc.scenario import Scenario, read, run
 from iplux.mpc.simulation import simulate
-from iplux.mpc.subsystems import Subsystem
 
 __all__ = [
     "Controller",
     "Limit",
+    "Observer",
     "Penalty",
     "Plant",
     "QuadraticLimit",

@@ -1,7 +1,6 @@
 """Say which hard constraints cannot hold together, by subsystem, variable and step."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from iplux.mpc.course import Course, extended
 from iplux.mpc.formulation import Formulation
@@ -14,17 +13,19 @@ NEGLIGIBLE = 0.02
 
 
 def describe(formulation: Formulation, solution: Solution, x: Vector, course: Course) -> str:
-    assert solution.certificate is not None
+    if solution.certificate is None:
+        return f"{solution.message} {_strained(formulation, solution)}"
     stage, shape = formulation.stage, (formulation.horizon, -1)
     pressure = solution.certificate[formulation.quantities].reshape(shape).copy()
-    bound = np.where(pressure > 0, course.lower, course.upper)
-    share = abs(pressure) * formulation.scale * (np.isfinite(bound) & np.isinf(stage.slack_weight))
+    floor, ceiling = stage.hard_bounds(course, formulation.horizon)
+    bound = np.where(pressure > 0, floor, ceiling)
+    share = abs(pressure) * formulation.scale * np.isfinite(bound)
     if solution.status != "infeasible" or not share.any():
         return solution.message
 
     if (missed := _first_out_of_reach(formulation, x, course)) is not None:
         k, j, side = missed
-        pressure[:, j], bound[:, j] = side, (course.lower if side > 0 else course.upper)[:, j]
+        pressure[:, j], bound[:, j] = side, (floor if side > 0 else ceiling)[:, j]
         share[k + 1 :] = share[:, stage.x] = 0
         share[k, j] = share.sum() or 1.0
 
@@ -49,9 +50,30 @@ def describe(formulation: Formulation, solution: Solution, x: Vector, course: Co
         else "from the present state, whatever the inputs"
     )
     softenable = not stage.u.start <= first < stage.rate.stop
+    if (
+        stage.terminal_bounds is not None
+        and first < stage.x.stop
+        and share[:, first].argmax() == len(share) - 1
+    ):
+        return (
+            f"infeasible: {named(first)}, the end of the horizon, cannot hold {reason}. "
+            "Lengthen the horizon, or widen terminal_bounds."
+        )
     return (
         f"infeasible: {named(first)} of the horizon cannot hold {reason}. "
         f"Widen a bound{', or make it soft with slack_weight' if softenable else ''}."
+    )
+
+
+def _strained(formulation: Formulation, solution: Solution) -> str:
+    stage = formulation.stage
+    slack = abs(solution[formulation.slack]).reshape(formulation.horizon, -1)
+    if not slack.size:
+        return "Widen a bound, or make it soft with slack_weight."
+    k, j = divmod(int((slack / formulation.scale[stage.x]).argmax()), slack.shape[1])
+    return (
+        f"To keep the hard bounds, {stage.quantities.names[j]} would have to jump by {slack[k, j]:.3g} "
+        f"at step {k + 1} of the horizon. Widen a bound, or make it soft with slack_weight."
     )
 
 
@@ -62,20 +84,18 @@ def _first_out_of_reach(formulation: Formulation, x: Vector, course: Course) -> 
     """
     stage = formulation.stage
     plant = formulation.stage.plant
-    shape = (formulation.horizon, len(formulation.stage))
-    lower, upper = (np.broadcast_to(side, shape).clip(-1e100, 1e100) for side in (course.lower, course.upper))
-    M, low, high = sp.hstack([plant.A, plant.B], "csr"), x, x
+    if plant._beyond_matrices is not None:
+        return None
+    lower, upper = (side.clip(-1e100, 1e100) for side in stage.hard_bounds(course, formulation.horizon))
+    M, low, high = plant._links, x, x
     rising = M.maximum(0)
     falling = M.minimum(0)
-    hard = np.isinf(stage.slack_weight[stage.x])
     for k, disturbance in enumerate(extended(course.disturbance, formulation.horizon)):
         low = np.append(low, lower[k, stage.u])
         high = np.append(high, upper[k, stage.u])
-        drive = plant.E @ disturbance
+        drive = plant.E @ disturbance + (0 if course.drift is None else course.drift)
         low, high = rising @ low + falling @ high + drive, rising @ high + falling @ low + drive
-        misses = (
-            np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) * hard / formulation.scale[stage.x]
-        )
+        misses = np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) / formulation.scale[stage.x]
         if misses.max() > 1e-9:
             above, j = np.unravel_index(misses.argmax(), misses.shape)
             return k, int(j), -1 if above else 1

@@ -11,8 +11,8 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iplux.mpc.matrices import Matrix, as_matrix
-from iplux.mpc.variables import Variables
+from iplux.mpc.model.matrices import Matrix, as_matrix
+from iplux.mpc.model.variables import Variables
 from iplux.mpc.weights import as_weight
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, as_vector

@@ -1,15 +1,17 @@
-"""The data that may vary with time: references, bounds and known disturbances."""
+"""The data that may vary with time: references, bounds, prices and known disturbances."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from iplux.mpc.variables import Variables
+from iplux.mpc.model.variables import Variables
 from iplux_core import InputError
 from iplux_core.arrays import Index, Numbers, Vector, as_numbers
 
 Bounds = tuple[Numbers, Numbers]
+Places = range | list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,9 @@ class Course:
     lower: Vector
     upper: Vector
     disturbance: Vector
+    price: Vector | None = None
+    drift: Vector | None = None
+    """What an observer has found to be added to each next state."""
 
     def window(self, start: int, length: int, lead: Index | int = 0) -> "Course":
         """`length` periods from `start`, with each quantity taken `lead` periods later."""
@@ -30,7 +35,8 @@ class Course:
         reference, lower, upper = (
             _pick(part, periods + lead) for part in (self.reference, self.lower, self.upper)
         )
-        return Course(reference, lower, upper, _pick(self.disturbance, periods))
+        price = None if self.price is None else _pick(self.price, periods + lead)
+        return Course(reference, lower, upper, _pick(self.disturbance, periods), price, self.drift)
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class Editor:
     quantities: Variables
     states: int
     inputs: int
+    outputs: range
     periods: int | None
 
     def changed(
@@ -52,11 +59,23 @@ class Editor:
         x_bounds: Bounds | None = None,
         u_bounds: Bounds | None = None,
         bounds: Mapping[str, Bounds] | None = None,
+        y_ref: Numbers = None,
+        y_bounds: Bounds | None = None,
+        x_price: Numbers = None,
+        u_price: Numbers = None,
+        targets: Mapping[str, Numbers] | None = None,
     ) -> Course:
-        x, u = range(self.states), range(self.states, self.states + self.inputs)
-        for value, columns, what in ((x_ref, x, "x_ref"), (u_ref, u, "u_ref")):
+        x, u, y = range(self.states), range(self.states, self.states + self.inputs), self.outputs
+        if not y and not (y_ref is None and y_bounds is None):
+            raise InputError("y_ref and y_bounds need a plant with C, and a Controller with Qy or y_bounds")
+        references = [(x_ref, x, "x_ref"), (u_ref, u, "u_ref"), (y_ref, y, "y_ref")]
+        for value, columns, what in [*references, *self._named(targets, "targets", "a value")]:
             if value is not None:
                 course = replace(course, reference=self._lay(course.reference, columns, value, what))
+        for value, columns, what in ((x_price, x, "x_price"), (u_price, u, "u_price")):
+            if value is not None:
+                price = np.zeros((1, len(self.quantities))) if course.price is None else course.price
+                course = replace(course, price=self._lay(price, columns, value, what))
         if disturbance is not None:
             columns = range(course.disturbance.shape[1])
             if not columns:
@@ -64,14 +83,17 @@ class Editor:
             course = replace(
                 course, disturbance=self._lay(course.disturbance, columns, disturbance, "disturbance")
             )
-        if not isinstance(bounds, Mapping | None):
-            raise InputError("bounds must give a pair (lower, upper) for each variable's name")
-        named = [
-            (pair, self.quantities.find(name), f"bounds[{name!r}]") for name, pair in (bounds or {}).items()
-        ]
-        return self.bounded(course, [(x_bounds, x, "x_bounds"), (u_bounds, u, "u_bounds"), *named])
+        pairs = [(x_bounds, x, "x_bounds"), (u_bounds, u, "u_bounds"), (y_bounds, y, "y_bounds")]
+        return self.bounded(course, [*pairs, *self._named(bounds, "bounds", "a pair (lower, upper)")])
 
-    def bounded(self, course: Course, changes: list[tuple[Bounds | None, range | list[int], str]]) -> Course:
+    def _named(self, given: Mapping[str, Any] | None, what: str, each: str) -> list[tuple[Any, Places, str]]:
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"{what} must give {each} for each variable's name")
+        return [
+            (value, self.quantities.find(name), f"{what}[{name!r}]") for name, value in (given or {}).items()
+        ]
+
+    def bounded(self, course: Course, changes: list[tuple[Bounds | None, Places, str]]) -> Course:
         lower, upper = course.lower, course.upper
         for pair, columns, what in changes:
             if pair is not None:
@@ -84,26 +106,32 @@ class Editor:
         return replace(course, lower=lower, upper=upper)
 
     def _lay(
-        self, table: Vector, columns: range | list[int], value: Numbers, what: str, *, infinite: bool = False
+        self, table: Vector, columns: Places, value: Numbers, what: str, *, infinite: bool = False
     ) -> Vector:
-        given = as_numbers(value, what, infinite=infinite)
-        fits = given.shape in ((), (len(columns),)) or (
-            given.ndim == 2
-            and given.shape[1] in (1, len(columns))
-            and len(given) in (1, self.periods or max(len(given), 1))
+        return lay(table, columns, value, what, self.periods, infinite=infinite)
+
+
+def lay(
+    table: Vector, columns: Places, value: Numbers, what: str, periods: int | None, *, infinite: bool = False
+) -> Vector:
+    given = as_numbers(value, what, infinite=infinite)
+    if given.ndim == 1 and len(columns) == 1 < len(given):
+        given = given[:, None]
+    fits = given.shape in ((), (len(columns),)) or (
+        given.ndim == 2
+        and given.shape[1] in (1, len(columns))
+        and len(given) in (1, periods or max(len(given), 1))
+    )
+    if not fits:
+        tables = "" if periods == 1 else f", or such a row for each of {periods or 'the'} periods"
+        raise InputError(
+            f"{what} has shape {given.shape}; expected a scalar or {len(columns)} entries{tables}"
         )
-        if not fits:
-            tables = (
-                "" if self.periods == 1 else f", or such a row for each of {self.periods or 'the'} periods"
-            )
-            raise InputError(
-                f"{what} has shape {given.shape}; expected a scalar or {len(columns)} entries{tables}"
-            )
-        given = np.atleast_2d(given)
-        rows = max(len(table), len(given))
-        table = extended(table, rows)
-        table[:, columns] = extended(given, rows)
-        return table
+    given = np.atleast_2d(given)
+    rows = max(len(table), len(given))
+    table = extended(table, rows)
+    table[:, columns] = extended(given, rows)
+    return table
 
 
 def as_bounds(pair: Bounds, what: str) -> Bounds:

@@ -9,9 +9,9 @@ import numpy as np
 
 from iplux.mpc.couplings import Limit, Penalty, QuadraticLimit
 from iplux.mpc.course import extended
-from iplux.mpc.matrices import Matrix, as_block, tiled
-from iplux.mpc.plant import Plant
-from iplux.mpc.subsystems import Subsystem
+from iplux.mpc.model.matrices import Matrix, as_block, tiled
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.model.subsystems import Subsystem, sizes
 from iplux_core import InputError
 from iplux_core.arrays import Vector, as_numbers, as_vector
 from iplux_core.errors import naming
@@ -19,54 +19,122 @@ from iplux_core.errors import naming
 Table = Mapping[str, Any]
 
 COUPLINGS = {"limits": Limit, "quadratic_limits": QuadraticLimit, "penalties": Penalty}
-DEFAULTS = {"continuous": False, "horizon": 15, "steps": 50, "seed": 0, "preview": True, "riccati": False}
+DEFAULTS = {"continuous": False, "horizon": 15, "steps": 50, "seed": 0, "preview": True, "observer": False}
+DEFAULTS |= {"riccati": False, "lqr": False, "terminal_equality": False, "control_horizon": 1}
 MODEL_KEYS = [field.name for field in fields(Subsystem)]
-STATE_KEYS = ["Q", "terminal", "x_min", "x_max", "slack_weight", "x0", "noise", "x_ref"]
-INPUT_KEYS = ["R", "rate_weight", "u_min", "u_max", "rate_min", "rate_max", "u_previous", "u_ref"]
+STATE_KEYS = ["Q", "terminal", "x_min", "x_max", "slack_weight", "x0", "noise", "x_ref", "x_price"]
+STATE_KEYS += ["terminal_min", "terminal_max"]
+INPUT_KEYS = ["R", "rate_weight", "u_min", "u_max", "rate_min", "rate_max", "u_previous", "u_ref", "u_price"]
+OUTPUT_KEYS = ["Qy", "y_min", "y_max", "y_slack_weight", "y_ref", "measurement_noise"]
+DISTURBANCE_KEYS = ["disturbance", "unknown_disturbance"]
 
 
 def interpret(document: Table) -> tuple[Plant, dict[str, Any], dict[str, Any]]:
-    _check_keys(document, ["dt", "subsystems"], [*DEFAULTS, *COUPLINGS, "units"])
+    _check_keys(document, ["dt", "subsystems"], [*DEFAULTS, *COUPLINGS, "units", "sampling", "cut"])
     settings = {key: _like(document.get(key, default), default, key) for key, default in DEFAULTS.items()}
-    units, tables = _like(document.get("units", {}), {}, "units"), _tables(document, "subsystems")
-    known = {*MODEL_KEYS, *STATE_KEYS, *INPUT_KEYS, "disturbance"}
+    tables, known = (
+        _tables(document, "subsystems"),
+        {*MODEL_KEYS, *STATE_KEYS, *INPUT_KEYS, *OUTPUT_KEYS, *DISTURBANCE_KEYS},
+    )
     for number, table in enumerate(tables, 1):
         with naming(f"subsystem {table.get('name', number)!r}"):
             _check_keys(table, ["name", "A"], known)
-    subsystems = [Subsystem(**{key: table[key] for key in MODEL_KEYS if key in table}) for table in tables]
-    units = {kind: str(unit) for kind, unit in units.items()}
-    plant = Plant.from_subsystems(subsystems, document["dt"], continuous=settings["continuous"], units=units)
-
-    x, u = (
-        _Gatherer(tables, np.bincount(v.owner, minlength=len(tables))) for v in (plant.states, plant.inputs)
-    )
-    d = _Gatherer(
-        tables, [np.size(table.get("E", ())) // n for table, n in zip(tables, x.sizes, strict=True)]
-    )
-    if settings["riccati"] and x.has("terminal"):
-        raise InputError("give either riccati = true or terminal weights, not both")
-    design = {
+    plant, sizes = _plant(document, tables, settings["continuous"])
+    x, u, d, y = (_Gatherer(tables, own) for own in sizes)
+    design: dict[str, Any] = {
         "horizon": settings["horizon"],
         "Q": x.weight("Q", 1.0),
         "R": u.weight("R", 1.0),
-        "terminal": "riccati" if settings["riccati"] else None,
-        "x_bounds": x.bounds("x"),
-        "u_bounds": u.bounds("u"),
+        "terminal": _terminal(settings, x),
         "slack_weight": x.vector("slack_weight", np.inf),
-        "couplings": [_coupling(key, table) for key in COUPLINGS for table in _tables(document, key)],
     }
-    if x.has("terminal"):
-        own = [{**table, "terminal": table.get("terminal", table.get("Q", 1.0))} for table in tables]
-        design["terminal"] = _Gatherer(own, x.sizes).weight("terminal", 1.0)
+    simulation = {key: settings[key] for key in ("steps", "seed", "preview")} | {"x0": x.vector("x0", 0.0)}
+    has_outputs = any(map(y.has, ("Qy", "y_min", "y_max", "y_ref")))
+    for prefix, part in [("x", x), ("u", u), ("y", y)][: 2 + has_outputs]:
+        lower, upper = part.signal(f"{prefix}_min", -np.inf), part.signal(f"{prefix}_max", np.inf)
+        design[f"{prefix}_bounds"] = lower.min(axis=0), upper.max(axis=0)
+        if max(len(lower), len(upper)) > 1:
+            simulation[f"{prefix}_bounds"] = lower, upper
+    if has_outputs:
+        design |= {"Qy": y.weight("Qy", 0.0), "y_slack_weight": y.vector("y_slack_weight", np.inf)}
     if u.has("rate_weight") or u.has("rate_min") or u.has("rate_max"):
         design |= {"rate_weight": u.weight("rate_weight", 0.0), "rate_bounds": u.bounds("rate")}
-    simulation = {key: settings[key] for key in ("steps", "seed", "preview")}
-    simulation["x0"] = x.vector("x0", 0.0)
-    simulation |= {
-        key: part.vector(key, 0.0) for key, part in (("noise", x), ("u_previous", u)) if part.has(key)
+    if "control_horizon" in document:
+        design["control_horizon"] = settings["control_horizon"]
+    if x.has("terminal_min") or x.has("terminal_max") or settings["terminal_equality"]:
+        if settings["terminal_equality"] and (x.has("terminal_min") or x.has("terminal_max")):
+            raise InputError(
+                "give either terminal_equality = true or terminal_min and terminal_max, not both"
+            )
+        design["terminal_bounds"] = "reference" if settings["terminal_equality"] else x.bounds("terminal")
+    design["couplings"] = [
+        _coupling(key, table, simulation) for key in COUPLINGS for table in _tables(document, key)
+    ]
+    if settings["observer"]:
+        simulation["observer"] = True
+    vectors = {
+        "noise": x,
+        "u_previous": u,
+        "measurement_noise": y if settings["observer"] and plant.C is not None else x,
     }
-    signals = (("x_ref", x), ("u_ref", u), ("disturbance", d))
-    return plant, design, simulation | {key: part.signal(key) for key, part in signals if part.has(key)}
+    simulation |= {key: part.vector(key, 0.0) for key, part in vectors.items() if part.has(key)}
+    signals = {"x_ref": x, "u_ref": u, "y_ref": y, "x_price": x, "u_price": u} | dict.fromkeys(
+        DISTURBANCE_KEYS, d
+    )
+    return (
+        plant,
+        design,
+        simulation | {key: part.signal(key) for key, part in signals.items() if part.has(key)},
+    )
+
+
+def _plant(document: Table, tables: list[Table], continuous: bool) -> tuple[Plant, list[list[int]]]:
+    """Also gives how many states, inputs, disturbances and outputs each of the `tables` has."""
+    units = {kind: str(unit) for kind, unit in _like(document.get("units", {}), {}, "units").items()}
+    options = {
+        "continuous": continuous,
+        "units": units,
+        "sampling": document.get("sampling"),
+        "cut": document.get("cut", False),
+    }
+    varying = [
+        {
+            key: _by_step(table[key], f"subsystem {table['name']!r}: {key}")
+            for key in "ABE"
+            if isinstance(table.get(key), Mapping)
+        }
+        for table in tables
+    ]
+
+    def subsystems(step: int) -> list[Subsystem]:
+        return [
+            Subsystem(
+                **{key: table[key] for key in MODEL_KEYS if key in table}
+                | {
+                    key: changes[max(start for start in changes if start <= step)]
+                    for key, changes in own.items()
+                }
+            )
+            for table, own in zip(tables, varying, strict=True)
+        ]
+
+    if any(0 not in changes for own in varying for changes in own.values()):
+        raise InputError("a matrix that varies needs a value from step 0")
+    steps = {0, *(step for own in varying for changes in own.values() for step in changes)}
+    plant = Plant.from_periods(
+        {k: Plant.from_subsystems(subsystems(k), document["dt"], **options) for k in steps}
+    )
+    return plant, sizes(subsystems(0))
+
+
+def _terminal(settings: Table, x: "_Gatherer") -> Matrix | str | None:
+    asked = [name for name in ("riccati", "lqr") if settings[name]]
+    if len(asked) + x.has("terminal") > 1:
+        raise InputError("give either riccati = true, lqr = true or terminal weights, not both")
+    if not x.has("terminal"):
+        return asked[0] if asked else None
+    own = [{**table, "terminal": table.get("terminal", table.get("Q", 1.0))} for table in x.tables]
+    return _Gatherer(own, x.sizes).weight("terminal", 1.0)
 
 
 class _Gatherer:
@@ -79,13 +147,9 @@ class _Gatherer:
         return any(key in table for table in self.tables)
 
     def vector(self, key: str, default: float) -> Vector:
-        """JSON has no infinity, so null stands for the default."""
         vector = np.full(sum(self.sizes), default)
         for what, value, places in self._given(key):
-            entries = (
-                [default if entry is None else entry for entry in value] if isinstance(value, list) else value
-            )
-            vector[places] = as_vector(entries, len(places), what, infinite=bool(np.isinf(default)))
+            vector[places] = _entries(value, len(places), what, default)
         return vector
 
     def bounds(self, prefix: str) -> tuple[Vector, Vector]:
@@ -103,16 +167,13 @@ class _Gatherer:
         each = np.arange(size)[:, None]
         return tiled([*tiles, (each, each, diagonal[:, None, None])], (size, size))
 
-    def signal(self, key: str) -> Vector:
+    def signal(self, key: str, default: float = 0.0) -> Vector:
         """Each value is a vector, or a table of vectors by the step from which they hold."""
-        signal = np.zeros((1, sum(self.sizes)))
+        signal = np.full((1, sum(self.sizes)), default)
         for what, value, places in self._given(key):
-            changes = value if isinstance(value, Mapping) else {"0": value}
-            if not all(str(step).isdecimal() and len(str(step)) < 7 for step in changes):
-                raise InputError(f"{what} must be a vector, or a table of vectors by steps from 0 to 999999")
-            for step in sorted(changes, key=int):
-                signal = signal if int(step) < len(signal) else extended(signal, int(step) + 1)
-                signal[int(step) :, places] = as_vector(changes[step], len(places), what)
+            for step, entries in _by_step(value, what).items():
+                signal = signal if step < len(signal) else extended(signal, step + 1)
+                signal[step:, places] = _entries(entries, len(places), what, default)
         return signal
 
     def _given(self, key: str) -> Iterator[tuple[str, Any, np.ndarray]]:
@@ -123,14 +184,39 @@ class _Gatherer:
             start += size
 
 
-def _coupling(key: str, table: Table) -> Any:
+def _by_step(value: Any, what: str) -> dict[int, Any]:
+    changes = value if isinstance(value, Mapping) else {"0": value}
+    if not all(str(step).isdecimal() and len(str(step)) < 7 for step in changes):
+        raise InputError(f"{what} must be a value, or a table of values by steps from 0 to 999999")
+    return {int(step): changes[step] for step in sorted(changes, key=int)}
+
+
+def _entries(value: Any, size: int, what: str, default: float) -> Vector:
+    """JSON has no infinity, so null stands for the default."""
+    entries = [default if entry is None else entry for entry in value] if isinstance(value, list) else value
+    return as_vector(default if entries is None else entries, size, what, infinite=bool(np.isinf(default)))
+
+
+def _coupling(key: str, table: Table, simulation: dict[str, Any]) -> Any:
+    """What varies of it goes to the `simulation`."""
     allowed = [field for field in fields(COUPLINGS[key]) if field.name not in ("x", "u")]
     with naming(f"{key} {table.get('name', '')!r}"):
         required = [field.name for field in allowed if field.default is MISSING]
         _check_keys(table, [*required, "terms"], [field.name for field in allowed])
         _like(table.get("shared", False), False, "shared")
-        terms = dict(_dotted(_like(table["terms"], {}, "terms")))
-    return COUPLINGS[key](**{**table, "terms": terms, "unit": str(table.get("unit", ""))})
+        arguments = {**table, "terms": dict(_dotted(_like(table["terms"], {}, "terms")))}
+    if any(isinstance(table.get(part), Mapping) for part in ("lower", "upper", "target")):
+        own, name = _Gatherer([table], [1]), str(table["name"])
+        if key == "penalties":
+            arguments["target"] = 0.0
+            simulation.setdefault("targets", {})[name] = own.signal("target")
+        else:
+            lower, upper = own.signal("lower", -np.inf), own.signal("upper", np.inf)
+            arguments |= {
+                side: end for side, end in (("lower", lower.min()), ("upper", upper.max())) if side in table
+            }
+            simulation.setdefault("bounds", {})[name] = lower, upper
+    return COUPLINGS[key](**arguments | {"unit": str(table.get("unit", ""))})
 
 
 def _dotted(table: Table) -> Iterator[tuple[str, Any]]:

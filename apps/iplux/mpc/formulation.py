@@ -2,30 +2,41 @@
 
     now v_k + before v_{k-1} = E d_k for the dynamics, and 0 for the rows that define other quantities,
 
-where v_{-1} holds the measured state and the previous input.
+where v_{-1} holds the measured state and the previous input. Delays add earlier stages to the dynamics.
+Those of a plant that varies or is not linear come from a `Shooting`. A steady stage follows itself.
 """
+
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 import iplux_core as core
 from iplux.mpc.course import Course
-from iplux.mpc.matrices import Matrix
+from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.scales import typical_sizes, units
+from iplux.mpc.shooting import Shooting
 from iplux.mpc.stage import Stage
 from iplux.mpc.weights import Squares, split
 from iplux_core.arrays import Index, Vector
 from iplux_core.processes.memory import require_memory
 
+SLACK_PRICE = 10
+
 
 class Formulation:
-    def __init__(self, stage: Stage, horizon: int) -> None:
-        self.stage, self.horizon, self._loaded = stage, horizon, stage.course
-        entries = stage.plant.A.nnz + stage.plant.B.nnz + stage.expressions.nnz + len(stage)
+    def __init__(
+        self, stage: Stage, horizon: int, shooting: Shooting | None = None, steady: bool = False
+    ) -> None:
+        self.stage, self.horizon, self.shooting, self.steady = stage, horizon, shooting, steady
+        self._loaded, slopes = stage.course, stage.plant._links
+        entries = slopes.nnz + stage.expressions.nnz + len(stage)
         subject = f"a horizon of {horizon:,} over {len(stage):,} variables"
         require_memory(1.7 * horizon * len(stage), horizon * entries, subject, "Choose a shorter horizon.")
         self.problem = core.Problem(agents=range(len(stage.plant.subsystems)))
-        self.scale, self._owner = typical_sizes(stage, horizon), stage.quantities.owner
+        self.scale = typical_sizes(stage, horizon, slopes) if shooting is None else shooting.scale
+        self._owner = stage.quantities.owner
         self._unit = units(stage, self.scale)
         running, last = (split(weight, self._owner) for weight in (stage.weight, stage.last_weight))
         self._curvature = 2 * np.append(np.tile(running.diagonal, horizon - 1), last.diagonal)
@@ -34,20 +45,22 @@ class Formulation:
         self.quantities = self.problem.add_variables(
             "quantities",
             np.tile(self._owner, horizon),
-            f=self._smooth_costs(stage.course),
-            h=self._kinks_and_bounds(stage.course),
+            f=self.smooth_costs(stage.course),
+            h=self._kinks_and_bounds(stage.course, provisional=True),
             scale=np.tile(self.scale, horizon),
         )
         self.strides: dict[core.Variable | core.Constraint, int] = {self.quantities: len(stage)}
 
-        self._linear: list[tuple[core.Constraint, Matrix]] = []
-        now, before, defined = _linear_rows(stage)
+        self._linear: list[tuple[core.Constraint, Matrix, Index]] = []
+        if shooting is not None:
+            self._add_shooting(shooting)
+        now, earlier, defined = _linear_rows(stage)
         for name, shared in (("dynamics and limits", False), ("shared limits", True)):
-            rows = np.flatnonzero(stage.shared[defined] == shared)
+            rows = np.flatnonzero(
+                (stage.shared[defined] == shared) & ((defined >= stage.x.stop) | (not shooting))
+            )
             if len(rows):
-                terms = sp.kron(sp.eye_array(horizon), now[rows], "csr")
-                terms += sp.kron(sp.eye_array(horizon, k=-1), before[rows], "csr")
-                self._linear.append((self._constrain(name, terms, defined[rows]), before[rows]))
+                self._add_linear(name, [lag[rows] for lag in (now, *earlier)], defined[rows])
 
         self._quadratic = [
             self._add_form(j, form) for j, form in enumerate(stage.forms, stage.quadratic.start)
@@ -59,22 +72,26 @@ class Formulation:
         else:
             self._add_roots("stage cost", running, range(horizon))
 
-    def load(self, solver: core.Solver, x: Vector, u_previous: Vector, course: Course) -> None:
+    def load(self, solver: core.Solver, x: Vector, past: Vector, course: Course) -> None:
         """Give the solver one step's data. Costs and bounds are passed on only if they have changed."""
-        stage, known, old = self.stage, np.append(x, u_previous), self._loaded
-        for block, (constraint, before) in enumerate(self._linear):
-            rhs = np.zeros((self.horizon, before.shape[0]))
-            rhs[0] -= before @ np.append(known, np.zeros(len(stage) - len(known)))
-            if block == 0 and course.disturbance.any():
+        stage, old, u_previous = self.stage, self._loaded, past[0]
+        known = np.append(x, past[: max(len(stage.plant.B_past), 1)])
+        for constraint, from_known, defined in self._linear:
+            rhs = (from_known @ known).reshape(self.horizon, -1)
+            if defined[0] == 0 and course.disturbance.any():
                 rhs[:, stage.x] += (stage.plant.E @ course.disturbance.T).T
+            if defined[0] == 0 and course.drift is not None:
+                rhs[:, stage.x] += course.drift
             solver.update(constraint, rhs=rhs.ravel())
         for constraint, on_states in self._quadratic:
             solver.update(constraint, rhs=np.append(-x @ (on_states @ x), np.zeros(self.horizon - 1)))
-        if not _same(course.reference, old.reference):
-            solver.update(self.quantities, f=self._smooth_costs(course))
-            for constraint, F in self._roots:
-                solver.update(constraint, rhs=F @ self._flat(course.reference))
-        if not (_same(course.lower, old.lower) and _same(course.upper, old.upper)):
+        moved = not _same(course.reference, old.reference)
+        if moved or not _same(course.price, old.price):
+            solver.update(self.quantities, f=self.smooth_costs(course))
+        for constraint, F in self._roots if moved else ():
+            solver.update(constraint, rhs=F @ self._flat(course.reference))
+        follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any())
+        if follows or not (_same(course.lower, old.lower) and _same(course.upper, old.upper)):
             solver.update(self.quantities, h=self._kinks_and_bounds(course))
         near = np.array(np.broadcast_to(course.reference, (self.horizon, len(stage))))
         near[:, self._adrift] = stage.values(x[None], u_previous[None], u_previous[None])[0, self._adrift]
@@ -84,13 +101,19 @@ class Formulation:
     def _flat(self, values: Vector) -> Vector:
         return np.broadcast_to(values, (self.horizon, len(self.stage))).ravel()
 
-    def _smooth_costs(self, course: Course) -> core.Function:
-        return core.Quadratic(self._curvature, self._flat(course.reference))
+    def smooth_costs(self, course: Course) -> core.Function:
+        squares = core.Quadratic(self._curvature, self._flat(course.reference))
+        return squares if course.price is None else squares + core.Linear(self._flat(course.price))
 
-    def _kinks_and_bounds(self, course: Course) -> core.Function:
+    def _kinks_and_bounds(self, course: Course, provisional: bool = False) -> core.Function:
         stage, hard = self.stage, np.isinf(self.stage.slack_weight)
         lower, upper = np.broadcast_arrays(course.lower, course.upper)
-        floor, ceiling = np.where(hard, lower, -np.inf), np.where(hard, upper, np.inf)
+        if provisional:  # no step has given its references yet
+            course = replace(
+                course,
+                reference=np.where(stage.l1 > 0, course.reference, course.reference.clip(lower, upper)),
+            )
+        floor, ceiling = stage.hard_bounds(course, self.horizon)
         # A quadratic expression only lies below its quantity, which has no reason to be below its limit.
         if np.isfinite(lower[:, stage.quadratic]).any():
             raise core.InputError("a QuadraticLimit cannot have a lower bound, which would not be convex")
@@ -101,15 +124,23 @@ class Formulation:
             + core.Hinge(
                 self._flat(np.where(hard, 0, stage.slack_weight)), self._flat(lower), self._flat(upper)
             )
-            + core.L1(self._flat(stage.l1), self._flat(stage.course.reference))
+            + core.L1(self._flat(stage.l1), self._flat(course.reference))
         )
 
-    def _constrain(self, name: str, terms: object, defined: Index, *, equal: bool = True) -> core.Constraint:
+    def _constrain(
+        self,
+        name: str,
+        terms: object,
+        defined: Index,
+        *,
+        equal: bool = True,
+        more: Mapping[core.Variable, float] = {},
+    ) -> core.Constraint:
         """Rows that give the `defined` quantities in each stage, kept by their holders unless shared."""
         add = self.problem.add_equality if equal else self.problem.add_inequality
         constraint = add(
             name,
-            {self.quantities: terms},
+            {self.quantities: terms, **more},
             np.zeros(self.horizon * len(defined)),
             owner=core.DENSE
             if self.stage.shared[defined[0]]
@@ -119,10 +150,44 @@ class Formulation:
         self.strides[constraint] = len(defined)
         return constraint
 
+    def _add_linear(self, name: str, lags: list[Matrix], defined: Index) -> None:
+        """`lags[j]` takes the stage j periods earlier. Before the horizon, x and the inputs are known."""
+        stage, horizon, count = self.stage, self.horizon, len(lags) - 1
+        if self.steady:
+            terms, from_known = (
+                sum(lags),
+                Matrix((len(defined), stage.x.stop + count * len(stage.plant.inputs))),
+            )
+        else:
+            both: Matrix = sum(
+                sp.kron(sp.eye_array(horizon, count + horizon, k=count - j), lag, "csr")
+                for j, lag in enumerate(lags)
+            )
+            latest_first = np.arange(count)[::-1, None] * len(stage)
+            known = np.append(latest_first[0] + np.r_[stage.x], latest_first + np.r_[stage.u])
+            terms, from_known = both[:, count * len(stage) :], -both[:, known]
+        self._linear.append((self._constrain(name, terms, defined), from_known, defined))
+
+    def _add_shooting(self, shooting: Shooting) -> None:
+        """Slack keeps each linearisation feasible, where a hard bound on more than inputs may not."""
+        stage, states = self.stage, np.r_[self.stage.x]
+        bounded = np.isfinite(stage.course.lower[0]) | np.isfinite(stage.course.upper[0])
+        bounded[stage.u.start : stage.rate.stop] = False
+        needed = stage.terminal_bounds is not None or (bounded & np.isinf(stage.slack_weight)).any()
+        loose = states if needed and not shooting.dynamics.linear else states[:0]
+        owner, scale = (np.tile(part[loose], self.horizon) for part in (self._owner, self.scale))
+        self.slack = self.problem.add_variables("slack", owner, h=core.L1(shooting.cost / scale), scale=scale)
+        self.slack_price, self.strides[self.slack] = (
+            SLACK_PRICE * self.horizon * shooting.cost / scale,
+            len(loose),
+        )
+        slack = {self.slack: 1.0} if len(loose) else {}
+        self.dynamics = self._constrain("dynamics", shooting.pattern, states, more=slack)
+
     def _add_form(self, j: int, form: Matrix) -> tuple[core.Constraint, Matrix]:
-        """form(x, u) ≤ quantity j. Also returns the part of the form that takes the measured state."""
+        """form(x, u) ≤ quantity j. Also returns the part that takes the measured state."""
         stage, k = self.stage, np.arange(self.horizon)
-        used, delayed = np.flatnonzero(form.diagonal()), not stage.lead[j]
+        used, delayed = np.flatnonzero(form.diagonal()), not (stage.lead[j] or self.steady)
         places = (k[:, None] - (delayed & (used < stage.x.stop))) * len(stage) + used
         ahead = np.flatnonzero(places.ravel() >= 0)
         P = sp.kron(sp.eye_array(self.horizon), 2 * form[used][:, used], "csr")[ahead][:, ahead]
@@ -144,16 +209,20 @@ class Formulation:
         self._roots.append((rows, F))
 
 
-def _linear_rows(stage: Stage) -> tuple[Matrix, Matrix, Index]:
-    """`now`, `before`, and the quantity that each row defines. The dynamics come first."""
+def _linear_rows(stage: Stage) -> tuple[Matrix, list[Matrix], Index]:
+    """`now`, `before` and earlier ones, and the quantity that each row defines. Dynamics come first."""
     plant, pick = stage.plant, sp.eye_array(len(stage), format="csr")
     x, u, rates = pick[stage.x], pick[stage.u], stage.rate.stop - stage.rate.start
     C, D = stage.expressions[:, stage.x], stage.expressions[:, stage.u]
     ahead = sp.diags_array(stage.lead[stage.linear].astype(float)) @ C
     defined = np.r_[stage.x, stage.rate, stage.linear]
     now = pick[defined] - sp.vstack([plant.B @ u, u[:rates], ahead @ x + D @ u], "csr")
-    return now, sp.vstack([-plant.A @ x, u[:rates], (ahead - C) @ x], "csr"), defined
+    earlier = [
+        sp.vstack([-B @ u, Matrix((len(defined) - B.shape[0], len(stage)))], "csr") for B in plant.B_past
+    ]
+    before = sp.vstack([-plant.A @ x, u[:rates], (ahead - C) @ x], "csr")
+    return now, [sum(earlier[:1], before), *earlier[1:]], defined
 
 
-def _same(first: Vector, second: Vector) -> bool:
-    return first is second or bool((first == second).all())
+def _same(first: Vector | None, second: Vector | None) -> bool:
+    return first is second or bool(np.all(first == second))

@@ -1,58 +1,103 @@
 """Plots of a closed-loop run."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from iplux import plots
-from iplux.mpc.course import Course, extended
-from iplux_core.arrays import Vector
+from iplux.mpc.course import extended
+from iplux_core.arrays import Mask, Vector
 
-MOST_GUIDES = 8
+MOST_GUIDES, MOST_PANELS = 8, 6
 FAR = 3
 """A bound this many times the trajectories' range away is left out, so that they stay legible."""
+UNLIKE = 20
+"""A variable that is so many times smaller than another would look flat beside it."""
 
 
-def trajectories(
-    table: pd.DataFrame, course: Course, places: list[int], dt: float, held: bool, label: str, ax: Axes
-) -> None:
-    """`held` values stay constant over each period."""
-    ax.set(xlabel="time (s)", ylabel=plots.plain(label))
+class Curves(NamedTuple):
+    """Each array has a column for each of the table's. `held` values stay constant over each period."""
+
+    table: pd.DataFrame
+    units: Sequence[str]
+    lower: Vector
+    upper: Vector
+    reference: Vector
+    tracked: Mask
+    held: bool
+
+
+def trajectories(curves: Curves, label: Callable[[list[int]], str], dt: float, ax: Axes) -> None:
+    table = curves.table
     if table.empty:
+        ax.set(xlabel="time (s)", ylabel=plots.plain(label(list(range(table.shape[1])))))
         return
-    values = extended(table.to_numpy(), len(table) + held)
-    time, reach = np.arange(len(values), dtype=float) * dt, FAR * np.ptp(values)
-    plots.curves(ax, time, values, list(table), steps=held)
-    bounds = np.hstack([extended(part[:, places], len(time)) for part in (course.lower, course.upper)])
-    near = (bounds >= values.min() - reach) & (bounds <= values.max() + reach)
-    _guides(ax, time, np.where(near, bounds, np.inf), "bounds", **plots.BOUND)
-    if course.reference[:, places].any():
-        references = extended(course.reference[:, places], len(time))
-        _guides(ax, time, references, "references", color="black", ls=":", lw=1)
-    plots.legend(ax)
+    groups = _alike(curves)
+    time, title = _clock(len(table) + curves.held, dt)
+    for own, panel in zip(groups, plots.panels(ax, len(groups), title), strict=True):
+        values = extended(table.to_numpy()[:, own], len(time))
+        plots.curves(panel, time, values, list(table.columns[own]), steps=curves.held)
+        bounds = np.hstack([extended(part[:, own], len(time)) for part in (curves.lower, curves.upper)])
+        reach = FAR * np.ptp(values)
+        near = (bounds >= values.min() - reach) & (bounds <= values.max() + reach)
+        _guides(panel, time, np.where(near, bounds, np.inf), "bounds", **plots.BOUND)
+        if (references := curves.reference[:, own][:, curves.tracked[own]]).any():
+            _guides(panel, time, extended(references, len(time)), "references", color="black", ls=":", lw=1)
+        panel.set_ylabel(plots.plain(label(own)))
+        plots.legend(panel)
 
 
-def slack(table: pd.DataFrame, dt: float, units: str, ax: Axes) -> None:
+def slack(table: pd.DataFrame, units: Sequence[str], dt: float, ax: Axes) -> None:
     """Of many variables, those with the most slack and the largest of the others."""
-    shown = table
-    if table.shape[1] > len(plots.COLOURS):
-        order = table.sum().sort_values(ascending=False, kind="stable")
-        named = order[order > 1e-4 * order.max()].index[: len(plots.COLOURS) - 1]
-        shown = table[named].copy()
-        shown["largest of the others" if len(named) else "all"] = table.drop(columns=named).max(axis=1)
-    plots.curves(ax, dt * table.index.to_numpy(), shown.to_numpy(), list(shown))
-    ax.set(xlabel="time (s)", ylabel=f"beyond the bound ({plots.plain(units)})")
-    plots.legend(ax)
+    time, title = _clock(len(table), dt)
+    distinct = list(dict.fromkeys(units))
+    for unit, panel in zip(distinct, plots.panels(ax, len(distinct), title), strict=True):
+        shown = own = table.loc[:, np.equal(units, unit)]
+        if own.shape[1] > len(plots.COLOURS):
+            order = own.sum().sort_values(ascending=False, kind="stable")
+            named = order[order > 1e-4 * order.max()].index[: len(plots.COLOURS) - 1]
+            shown = own[named].copy()
+            shown["largest of the others" if len(named) else "all"] = own.drop(columns=named).max(axis=1)
+        plots.curves(panel, time, shown.to_numpy(), list(shown))
+        panel.set_ylabel(f"beyond the bound ({plots.plain(unit or 'model units')})")
+        plots.legend(panel)
 
 
-def cost(steps: pd.DataFrame, ax: Axes) -> None:
-    ax.plot(steps.time, steps.cost, label="stage cost")
+def cost(steps: pd.DataFrame, dt: float, ax: Axes) -> None:
+    time, title = _clock(len(steps), dt)
+    ax.plot(time, steps.cost, label="stage cost")
     if steps.slack_cost.any():
-        ax.plot(steps.time, steps.slack_cost, label="price of slack")
+        ax.plot(time, steps.slack_cost, label="price of slack")
         plots.legend(ax)
-    ax.set(xlabel="time (s)", ylabel="cost (per step)")
+    ax.set(xlabel=title, ylabel="cost (per step)")
+
+
+def _clock(count: int, dt: float) -> tuple[Vector, str]:
+    seconds, unit = (3600, "h") if count * dt >= 7200 else (1, "s")
+    return np.arange(count) * dt / seconds, f"time ({unit})"
+
+
+def _alike(curves: Curves) -> list[list[int]]:
+    """Units never share axes. Nor do bounds or sizes that differ, as long as the axes stay few."""
+    values = curves.table.to_numpy()
+    bounds = list(zip(curves.lower.min(axis=0), curves.upper.max(axis=0), strict=True))
+    size, band, top = abs(values).max(axis=0), np.zeros(values.shape[1], int), {}
+    for j in np.argsort(-size):
+        number, largest = top.setdefault(curves.units[j], (0, size[j]))
+        # Within one stated unit, a small curve is only a quiet one.
+        if not curves.units[j] and 1e-9 * largest < size[j] < largest / UNLIKE:
+            number, largest = top[curves.units[j]] = number + 1, size[j]
+        band[j] = number
+    for keys in ([curves.units, bounds, band], [curves.units, band], [curves.units]):
+        groups: dict[object, list[int]] = {}
+        for j, key in enumerate(zip(*keys, strict=True)):  # type: ignore[call-overload]
+            groups.setdefault(key, []).append(j)
+        if len(groups) <= MOST_PANELS:
+            break
+    return list(groups.values())
 
 
 def _guides(ax: Axes, time: Vector, values: Vector, label: str, **style: Any) -> None:

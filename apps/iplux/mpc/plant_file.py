@@ -7,7 +7,7 @@ from typing import Any
 from iplux.tables.files import read_text
 from iplux_core import InputError
 
-FORMAT, VERSION = "iplux-plant", 1
+FORMAT, VERSION = "iplux-plant", 2
 DEEPEST = 20
 
 
@@ -27,8 +27,8 @@ def load(path: str) -> dict[str, Any]:
     kind, version = document.pop("format", None), document.pop("version", None)
     if kind != FORMAT:
         raise InputError(f'this is not a plant file, which has format = "{FORMAT}" and version = {VERSION}.')
-    if version != VERSION:
-        raise InputError(f"the file has version {version!r}, but this IPLUX reads version {VERSION}.")
+    if version not in range(1, VERSION + 1):
+        raise InputError(f"the file has version {version!r}, but this IPLUX reads versions 1 to {VERSION}.")
     return document
 
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 from iplux.loop import History
 from iplux.mpc.course import Course
+from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.stage import Stage
 from iplux.report import Drawing, Report, figure
 from iplux_core.arrays import Index, Vector
 from iplux_core.errors import counted
 
-TABLES = ("states", "inputs", "couplings", "slack", "steps")
+TABLES = ("states", "inputs", "outputs", "estimates", "couplings", "slack", "steps")
 MOST_KINDS, MOST_RANGES = 8, 4
 ROUNDING = 1e-4
 """Slack below this share of a variable's range comes from the solver's tolerance."""
@@ -28,10 +29,17 @@ class Result(Report):
     """
 
     def __init__(
-        self, name: str, stage: Stage, course: Course, u_previous: Vector, history: History, seconds: float
+        self,
+        name: str,
+        stage: Stage,
+        course: Course,
+        u_previous: Vector,
+        history: History,
+        seconds: float,
+        C: Matrix | None = None,
     ) -> None:
         self._name, self._stage, self._history, self._u_previous = name, stage, history, u_previous
-        self._course = course.window(0, len(history))
+        self._course, self._C = course.window(0, len(history)), C
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(stage.plant.subsystems), seconds
         self.cost = float(history["cost"].mean()) if len(history) and history.failed is None else np.inf
@@ -51,9 +59,20 @@ class Result(Report):
         return self._history.table("inputs")
 
     @cached_property
+    def outputs(self) -> pd.DataFrame:
+        """Like `states`, without the measurement noise."""
+        values = None if self._C is None else (self._C @ self.states.to_numpy().T).T
+        return pd.DataFrame(values, self.states.index, list(self._stage.plant.outputs.names))
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """What the observer took the state to be at each step."""
+        return self._history.table("estimates") if "estimates" in self._history.columns else pd.DataFrame()
+
+    @cached_property
     def couplings(self) -> pd.DataFrame:
         """The value of each limit's and penalty's expression."""
-        return self._table(self._values).iloc[:, self._stage.linear.start :]
+        return self._table(self._values).iloc[:, self._stage.y.stop :]
 
     @cached_property
     def slack(self) -> pd.DataFrame:
@@ -81,7 +100,10 @@ class Result(Report):
     @cached_property
     def _values(self) -> Vector:
         u = self._history["inputs"]
-        return self._stage.values(self._history["states"], u, np.vstack([self._u_previous, u])[:-1])
+        values = self._stage.values(self._history["states"], u, np.vstack([self._u_previous, u])[:-1])
+        if self._stage.y.stop > self._stage.y.start:
+            values[:, self._stage.y] = self.outputs.to_numpy()[:-1]
+        return values
 
     @cached_property
     def _excess(self) -> Vector:
@@ -110,6 +132,8 @@ class Result(Report):
             lines.append(self.message)
         median = [f"a median of {self.steps.iterations.median():,.0f} per step"] if steps else []
         lines.append(self._effort(*median))
+        if self._stage.plant._cut_by_us:
+            lines.append(f"The plant was {self._stage.plant._describe_cut()}.")
         if not steps:
             return ["\n".join(lines)]
         return ["\n".join([*lines, *self._slack_summary()]), self._ranges()]
@@ -168,17 +192,35 @@ class Result(Report):
         from iplux.mpc import pictures
 
         stage, dt = self._stage, self._stage.plant.dt
+        values, units = self._table(self._values), stage.quantities.units
         drawings: dict[str, Drawing] = {}
         for name, at in plotted(stage).items():
-            table = self.states.iloc[:, at] if at[0] < stage.x.stop else self._table(self._values).iloc[:, at]
-            held = not stage.lead[at[0]]
-            drawings[name] = partial(
-                pictures.trajectories, table, self._course, at, dt, held, self._label(at)
+            whole = (
+                self.outputs
+                if name.startswith("outputs")
+                else self.states
+                if at[0] < stage.x.stop
+                else values
+            )
+            table, course = whole[values.columns[at]], self._course
+            guides = course.lower[:, at], course.upper[:, at], course.reference[:, at]
+            tracked = stage.weight.diagonal()[at] + stage.l1[at] > 0
+            curves = pictures.Curves(table, [units[j] for j in at], *guides, tracked, not stage.lead[at[0]])
+            label = partial(lambda at, own: self._label([at[j] for j in own]), at)
+            drawings[name] = partial(pictures.trajectories, curves, label, dt)
+        if "outputs" not in drawings and not self.outputs.empty:
+            outputs, free = stage.plant.outputs, np.full((1, len(stage.plant.outputs)), np.inf)
+            curves = pictures.Curves(self.outputs, outputs.units, -free, free, free, free[0] < 0, False)
+            drawings["outputs"] = partial(
+                pictures.trajectories,
+                curves,
+                lambda own: f"outputs ({outputs.units[own[0]] or 'model units'})",
+                dt,
             )
         if not self.slack.empty:
-            drawings["slack"] = partial(pictures.slack, self.slack, dt, self._units(self._bounded))
+            drawings["slack"] = partial(pictures.slack, self.slack, [units[j] for j in self._bounded], dt)
         return drawings | {
-            "cost": partial(pictures.cost, self.steps),
+            "cost": partial(pictures.cost, self.steps, dt),
             "iterations": partial(plots.iterations, self.steps),
         }
 
@@ -190,7 +232,8 @@ def plotted(stage: Stage) -> dict[str, list[int]]:
         "states": stage.x,
         "inputs": stage.u,
         "rates": stage.rate,
-        "couplings": slice(stage.linear.start, None),
+        "outputs": stage.y,
+        "couplings": slice(stage.y.stop, None),
     }
     for title, part in parts.items():
         kinds: dict[str, list[int]] = {}
@@ -204,5 +247,5 @@ def plotted(stage: Stage) -> dict[str, list[int]]:
 
 def file_names(stage: Stage) -> list[str]:
     """All that saving a result may write."""
-    plots = [*plotted(stage), "slack", "cost", "iterations"]
+    plots = [*plotted(stage), "outputs", "slack", "cost", "iterations"]
     return [f"{name}.csv" for name in TABLES] + [f"{name}.png" for name in plots]

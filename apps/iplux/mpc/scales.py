@@ -17,20 +17,21 @@ FARTHEST = 20
 """How many links away a variable without any weight looks for one."""
 
 
-def typical_sizes(stage: Stage, horizon: int) -> Vector:
+def typical_sizes(stage: Stage, horizon: int, slopes: sp.csr_array, level: float = np.inf) -> Vector:
     """Sizes at which all variables cost the same, so the iteration does not depend on the user's units.
 
-    They are as large as the bounds allow. The solver tightens them where the plan is smaller.
+    `slopes` is [A B]. The sizes are as large as the bounds allow, and cost at most `level` squared.
+    The solver tightens them where the plan is smaller.
     """
-    plant, room = stage.plant, _room(stage)
-    links, own_room = sp.hstack([plant.A, plant.B], "csr").power(2), room[: stage.u.stop]
+    room = room_of(stage)
+    links, own_room = slopes.power(2), room[: stage.u.stop]
     weight = stage.weight.diagonal()
     weight = weight + np.maximum(stage.last_weight.diagonal() - weight, 0) / horizon
     size = _evenly_priced(stage, links, weight)
     weighted = np.isfinite(size)
     both = weighted & np.isfinite(own_room)
     ratios = own_room[both] / size[both]
-    size *= np.median(ratios) if len(ratios) else BOUNDLESS
+    size *= min(float(np.median(ratios)), level) if len(ratios) else min(BOUNDLESS, level)
     size = np.minimum(size, np.where(weighted, ROOMY, 1) * own_room)
     size = np.where(np.isfinite(size), size, _evenly_priced(stage, links, room**-2))
     for _ in range(FARTHEST):
@@ -41,12 +42,13 @@ def typical_sizes(stage: Stage, horizon: int) -> Vector:
         size = (size**-2 + form.diagonal() * np.count_nonzero(form.diagonal()) / (SHARES * limit)) ** -0.5
     rates = [size[stage.u]] if stage.has_rates else []
     squares = [[form.diagonal() @ size**2] for form in stage.forms]
-    return np.concatenate([size, *rates, np.sqrt(stage.expressions.power(2) @ size**2), *squares])
+    sizes = np.concatenate([size, *rates, np.sqrt(stage.expressions.power(2) @ size**2), *squares])
+    return np.where(sizes > 0, sizes, 1)
 
 
 def units(stage: Stage, sizes: Vector) -> Vector:
     """A quantity with narrow bounds is judged against them."""
-    return np.clip(_room(stage), 1e-3 * sizes, sizes)
+    return np.clip(room_of(stage), 1e-3 * sizes, sizes)
 
 
 def _evenly_priced(stage: Stage, links: sp.csr_array, weight: Vector) -> Vector:
@@ -61,7 +63,7 @@ def _evenly_priced(stage: Stage, links: sp.csr_array, weight: Vector) -> Vector:
     return np.divide(1, np.sqrt(curvature), out=np.full(len(own), np.inf), where=curvature > 0)
 
 
-def _room(stage: Stage) -> Vector:
+def room_of(stage: Stage) -> Vector:
     """Half the distance between the bounds, or a single bound's distance from zero; else infinity."""
     lower, upper = stage.course.lower[0], stage.course.upper[0]
     room = np.where(np.isfinite(upper - lower), (upper - lower) / 2, np.minimum(abs(lower), abs(upper)))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -12,8 +12,8 @@ import numpy as np
 
 from iplux.mpc.controller import Controller
 from iplux.mpc.document import interpret
-from iplux.mpc.holds import integrate
-from iplux.mpc.plant import Plant
+from iplux.mpc.model.holds import integrate
+from iplux.mpc.model.plant import Plant
 from iplux.mpc.plant_file import load
 from iplux.mpc.result import Result
 from iplux.mpc.simulation import simulate
@@ -35,8 +35,18 @@ class Scenario:
         return Controller(self.plant, **{**self.design, **changes})
 
 
-def read(source: str | os.PathLike[str], *, size: int | None = None) -> Scenario:
-    """A built-in plant by name, with `size` subsystems where that can vary, or a plant file."""
+def read(
+    source: str | os.PathLike[str],
+    *,
+    size: int | None = None,
+    nonlinear: bool | None = None,
+    sampling: str | None = None,
+) -> Scenario:
+    """A built-in plant by name, with `size` subsystems where that can vary, or a plant file.
+
+    nonlinear  whether the controller has a built-in plant's true model, or its linearisation
+    sampling   replaces that of a continuous plant
+    """
     if not isinstance(source, str | os.PathLike):
         raise InputError("give the name of a built-in plant or of a file. For a Plant, use simulate.")
     name = os.fspath(source)
@@ -50,23 +60,46 @@ def read(source: str | os.PathLike[str], *, size: int | None = None) -> Scenario
             choice = f"must lie from {sizes[0]} to {sizes[-1]:,}" if sizes else "is fixed; leave --size out"
             raise InputError(f"the size {choice}.")
         document = load(name) if built_in is None else built_in.document(*([] if size is None else [size]))
+        if sampling is not None or built_in is not None:
+            document["sampling"] = sampling or "local"
         plant, design, simulation = interpret(document)
-    if built_in is not None and built_in.slope is not None:
-        truth = partial(_follow, built_in.slope, plant.dt)
+        if built_in is not None and built_in.slope is not None:
+            truth = partial(_follow, built_in.slope, plant.dt)
+            if built_in.nonlinear if nonlinear is None else nonlinear:
+                true = Plant.from_function(
+                    built_in.slope,
+                    len(plant.states),
+                    len(plant.inputs),
+                    plant.dt,
+                    continuous=True,
+                    subsystems=1,
+                    at=(simulation["x0"], 0),
+                )
+                plant = replace(plant, _dynamics=true._dynamics)
+        elif nonlinear:
+            raise InputError("the plant has no nonlinear model; leave --nonlinear out.")
     return Scenario(plant, design, simulation | {"name": Path(name).name, "truth": truth})
 
 
 def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, **changes: Any) -> Result:
     """Simulate a scenario, or anything that `read` takes, in one call.
 
-    `changes` replace arguments of `Controller` or `simulate`: `run("hycon2", bounds={"u": (-0.2, 0.2)})`.
+    `changes` replace arguments of `read`, `Controller` or `simulate`: `run("hycon2", horizon=20)`.
     """
-    scenario = source if isinstance(source, Scenario) else read(source, size=size)
+    reading = {key: changes.pop(key) for key in ("nonlinear", "sampling") if key in changes}
+    if isinstance(source, Scenario) and reading:
+        raise InputError("nonlinear and sampling choose the plant, so give them to read")
+    scenario = source if isinstance(source, Scenario) else read(source, size=size, **reading)
     design = {key: value for key, value in changes.items() if key in signature(Controller).parameters}
     simulation = {key: value for key, value in changes.items() if key not in design}
     if unknown := sorted(simulation.keys() - signature(simulate).parameters.keys()):
         raise InputError(f"{unknown[0]} is an argument of neither Controller nor simulate")
-    return simulate(scenario.controller(**design), **{**scenario.simulation, **simulation})
+    stated = {key: value for key, value in scenario.simulation.items() if key not in design}
+    if any(
+        key.endswith("bounds") for key in scenario.simulation
+    ):  # which vary, and would override the changes
+        stated["bounds"] = {**scenario.simulation.get("bounds", {}), **(design.get("bounds") or {})}
+    return simulate(scenario.controller(**design), **stated | simulation)
 
 
 def _follow(slope: Slope, dt: float, x: Vector, u: Vector, k: int) -> Vector:

@@ -2,20 +2,19 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from iplux import loop
 from iplux.mpc.controller import Controller, as_signal
 from iplux.mpc.course import Bounds, Course
-from iplux.mpc.plant import Plant
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.observer import Observer
 from iplux.mpc.result import Result, file_names
+from iplux.mpc.world import Noise, Truth, World
 from iplux_core import InputError
-from iplux_core.arrays import Numbers, Vector, as_vector
-
-Truth = Callable[[Vector, Vector, int], Numbers]
-Noise = Callable[[np.random.Generator], Numbers]
+from iplux_core.arrays import Numbers, Vector
 
 
 def simulate(
@@ -38,12 +37,23 @@ def simulate(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     watch: loop.StepWatch | None = None,
+    y_ref: Numbers = None,
+    y_bounds: Bounds | None = None,
+    x_price: Numbers = None,
+    u_price: Numbers = None,
+    targets: Mapping[str, Numbers] | None = None,
+    observer: Observer | bool | None = None,
+    measurement_noise: Noise | Numbers = None,
+    unknown_disturbance: Numbers = None,
 ) -> Result:
     """Run `controller` from the state `x0`. Without `fallback`, an infeasible step ends the run.
 
     truth     what really happens: another Plant, or `truth(x, u, k)`, which returns the next state
     noise     added to the next state: the half-widths of a uniform noise, or `noise(generator)`
-    x_ref, u_ref, disturbance, x_bounds, u_bounds, bounds
+    observer  lets the controller see only the outputs; True is `Observer(plant)`
+    measurement_noise    like `noise`, on what the controller sees
+    unknown_disturbance  added to `disturbance` without the controller's knowledge
+    references, bounds, prices, targets and disturbances
               scalars, vectors, or tables with a row for each step from 0, whose last row then holds
     preview   whether the controller sees the later rows, or takes the present one to last
     out       a directory in which to keep each step as it finishes; `resume` goes on from there
@@ -60,35 +70,59 @@ def simulate(
         x_bounds=x_bounds,
         u_bounds=u_bounds,
         bounds=bounds,
+        y_ref=y_ref,
+        y_bounds=y_bounds,
+        x_price=x_price,
+        u_price=u_price,
+        targets=targets,
     )
-    move, shake = _mover(plant, plant if truth is None else truth, course), _shaker(noise, seed, states)
+    observer = Observer(plant) if observer is True else observer or None
+    world = World(plant, truth, course, unknown_disturbance, observer, noise, measurement_noise, seed)
+    x0 = as_signal(x0, states, "x0")
     u_previous = stage.rest if u_previous is None else as_signal(u_previous, inputs, "u_previous")
+    first_past = np.tile(u_previous, (1 + world.lags, 1))
+
+    def seen(k: int) -> Course:
+        return course.window(k, controller.horizon, stage.lead) if preview else course.window(k, 1)
+
+    first, memory = controller._as_measurement(world.measure(x0, 0), observer), np.zeros(0)
+    if observer is not None:
+        observer.reset()
+        first, memory = observer._first(first, first_past, course.disturbance[0]), observer._memory
+    planner = controller._prepare(first, u_previous, seen(0)) if plant._dynamics else controller._planner
+    assert planner is not None
 
     def advance(k: int, carried: Vector) -> loop.Step:
-        x, u_before, controller._spare = np.split(carried, [states, states + inputs])
-        now = course.window(k, 1)
-        step = controller._solve(
-            x, u_before, course.window(k, controller.horizon, stage.lead) if preview else now
+        x, past, estimates, controller._spare = np.split(
+            carried, np.cumsum([states, first_past.size, len(memory)])
         )
-        if step.solution.certificate is not None and not controller.fallback:
+        past = past.reshape(-1, inputs)
+        if observer is not None and k:
+            observer._memory = estimates
+        step = controller._solve(world.measure(x, k), past, seen(k), k, observer)
+        if step._has_no_plan and not controller.fallback:
             return loop.Step.failed(step.solution, step.message)
-        cost = stage.cost(stage.values(x[None], step.u[None], u_before[None]), now)
-        after = as_signal(move(x.copy(), step.u.copy(), k), states, f"the state after step {k}") + shake(k)
         values: dict[str, Vector | float] = {
             "states": x,
             "inputs": step.u,
-            "cost": cost,
+            "cost": stage.cost(stage.values(x[None], step.u[None], past[:1]), course.window(k, 1)),
             "fallback": float(step.fallback),
         }
-        return loop.Step(step.solution, np.concatenate([after, step.u, controller._spare]), values)
+        if observer is not None:
+            values["estimates"], estimates = observer.x, observer._memory
+        carried = np.concatenate(
+            [world.move(x, step.u, past, k), controller._past.ravel(), estimates, controller._spare]
+        )
+        return loop.Step(step.solution, carried, values)
 
     history = loop.run(
-        controller._loop,
+        planner.loop,
         advance,
-        np.append(as_signal(x0, states, "x0"), u_previous),
+        np.concatenate([x0, first_past.ravel(), np.zeros(len(memory))]),
         steps,
         columns={"states": plant.states.names, "inputs": plant.inputs.names, "cost": ["cost"]}
-        | ({"fallback": ["fallback"]} if controller.fallback else {}),
+        | ({"fallback": ["fallback"]} if controller.fallback else {})
+        | ({} if observer is None else {"estimates": plant.states.names}),
         settings={
             "the plant": (plant, truth),
             "horizon": int(controller.horizon),
@@ -99,6 +133,15 @@ def simulate(
             "seed": int(seed),
             "preview": bool(preview),
             "fallback": controller.fallback or None,
+            "a delay or function of the plant": plant._beyond_matrices,
+            "a delay, function or output of the truth": world.identity,
+            "a price": course.price,
+            "control_horizon": stage.control_horizon,
+            "terminal_bounds": stage.terminal_bounds,
+            "real_time": controller._real_time or None,
+            "the observer": observer and observer._identity,
+            "the measurement noise": measurement_noise,
+            "the unknown disturbance": world.unknown,
         },
         out=out,
         results=file_names(stage),
@@ -106,26 +149,4 @@ def simulate(
         watch=watch,
     )
     seconds = controller._setup_seconds + time.perf_counter() - began
-    return Result(name, stage, course, u_previous, history, seconds)
-
-
-def _mover(model: Plant, truth: Plant | Truth, course: Course) -> Truth:
-    if callable(truth):
-        return truth
-    if not isinstance(truth, Plant) or (truth.B.shape, truth.dt) != (model.B.shape, model.dt):
-        raise InputError("truth must be a function of (x, u, k), or a Plant with the model's sizes and dt")
-    if truth.E.shape != model.E.shape:
-        raise InputError(f"truth has {truth.E.shape[1]} disturbances, but the model has {model.E.shape[1]}")
-    return lambda x, u, k: truth.advance(x, u, course.disturbance[min(k, len(course.disturbance) - 1)])
-
-
-def _shaker(noise: Noise | Numbers, seed: int, states: int) -> Callable[[int], Vector | float]:
-    """Each step has a generator of its own, so that a resumed run meets the same noise."""
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
-    if noise is None:
-        return lambda k: 0.0
-    if callable(noise):
-        return lambda k: as_signal(noise(np.random.default_rng([seed, k])), states, f"the noise of step {k}")
-    width = as_vector(noise, states, "the noise")
-    return lambda k: width * np.random.default_rng([seed, k]).uniform(-1, 1, states)
+    return Result(name, stage, course, u_previous, history, seconds, world.C)

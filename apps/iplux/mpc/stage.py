@@ -1,10 +1,12 @@
 """One period of the control problem, as a vector of quantities with their bounds and costs.
 
 The quantities are, in order: states, inputs, the inputs' changes if they matter, linear expressions,
-and quadratic ones. Stage k of the horizon holds u_k and x_{k+1}.
+of which the outputs come first if they matter, and quadratic ones.
+Stage k of the horizon holds u_k and x_{k+1}.
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,14 +15,17 @@ import scipy.sparse as sp
 
 from iplux.mpc.couplings import Expression, Limit, Penalty, QuadraticLimit
 from iplux.mpc.course import Bounds, Course, Editor, as_bounds, check_order
-from iplux.mpc.matrices import Matrix
-from iplux.mpc.plant import Plant
-from iplux.mpc.variables import Variables, as_names
-from iplux.mpc.weights import as_weight, local_riccati
+from iplux.mpc.model.matrices import Matrix
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.model.variables import NO_VARIABLES, Variables, as_names
+from iplux.mpc.weights import as_weight, local_riccati, whole_riccati
 from iplux_core import InputError
 from iplux_core.arrays import Index, Mask, Numbers, Vector, as_vector
 from iplux_core.errors import naming
 from iplux_core.functions.separable import convex_weight
+
+SECONDARY = 1e-8
+"""The share of their weights that the other costs keep while a steady state is chosen for the references."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,11 @@ class Design:
     bounds: Mapping[str, Bounds] | None
     slack_weight: Numbers
     couplings: Sequence[Expression]
+    Qy: Numbers
+    y_bounds: Bounds | None
+    y_slack_weight: Numbers
+    control_horizon: int | None
+    terminal_bounds: Bounds | str | None
 
 
 class _Run(NamedTuple):
@@ -63,25 +73,38 @@ class Stage:
         runs = [_Run(states, Q, slack_weight=_slack_weight(design.slack_weight, len(states)), lead=1)]
         runs += [_Run(inputs, R), _rates(inputs, design)]
         linear, quadratic = _by_degree(design.couplings)
-        coupled, matrices = [], []
+        coupled, matrices = _outputs(plant, design)
+        outputs = len(plant.outputs) if coupled else 0
         for coupling in linear + quadratic:
             with naming(f"{type(coupling).__name__} {coupling.name!r}"):
                 matrices.append(coupling.matrix(self._variables, len(states)))
                 coupled.append(self._run_of(coupling, matrices[-1]))
-        self.expressions = sp.vstack([Matrix((0, len(self._variables))), *matrices[: len(linear)]], "csr")
-        self.forms = matrices[len(linear) :]
+        count = len(matrices) - len(quadratic)
+        self.expressions = sp.vstack([Matrix((0, len(self._variables))), *matrices[:count]], "csr")
+        self.forms = matrices[count:]
         """The matrix of each quadratic expression."""
         ends = np.cumsum(
             [0, *(len(run.variables) for run in runs), self.expressions.shape[0], len(quadratic)]
         ).tolist()
         self.x, self.u, self.rate, self.linear, self.quadratic = map(slice, ends[:-1], ends[1:])
-
+        self.y = slice(self.linear.start, self.linear.start + outputs)
         runs += coupled
         self.quantities = Variables.join(run.variables for run in runs)
         as_names(self.quantities.names, None, "the names of the variables, limits and penalties")
         others = [run.weight for run in runs[1:]]
         self.weight = Matrix(sp.block_diag([Q, *others]))
+        if isinstance(design.terminal, str) and outputs:
+            C = self.expressions[:outputs, self.x]
+            Q, others[2] = Matrix(Q + C.T @ others[2] @ C), Matrix((outputs, outputs))
         self.last_weight = Matrix(sp.block_diag([_terminal(plant, design.terminal, Q, R), *others]))
+        self.control_horizon, self.terminal_bounds = (
+            _control_horizon(design),
+            _terminal_bounds(design, len(states)),
+        )
+        self.aims_at_rest = self.weight.diagonal()[self.y].any() and any(
+            isinstance(end, str) for end in (design.terminal, design.terminal_bounds)
+        )
+        """Whether the horizon ends about the state at which the outputs have their references."""
         lower, upper, slack_weight, reference, l1, lead, shared = (
             np.concatenate([np.broadcast_to(getattr(run, name), len(run.variables)) for run in runs])
             for name in _Run._fields[2:]
@@ -95,7 +118,11 @@ class Stage:
         check_order(lower[None], upper[None], self.quantities)
         course = Course(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
         self.course = self.editor(1).changed(
-            course, x_bounds=design.x_bounds, u_bounds=design.u_bounds, bounds=design.bounds
+            course,
+            x_bounds=design.x_bounds,
+            u_bounds=design.u_bounds,
+            y_bounds=design.y_bounds,
+            bounds=design.bounds,
         )
 
     def __len__(self) -> int:
@@ -111,7 +138,33 @@ class Stage:
         return np.clip(0.0, self.course.lower[0, self.u], self.course.upper[0, self.u])
 
     def editor(self, periods: int | None) -> Editor:
-        return Editor(self.quantities, len(self.plant.states), len(self.plant.inputs), periods)
+        return Editor(
+            self.quantities, len(self.plant.states), len(self.plant.inputs), range(len(self))[self.y], periods
+        )
+
+    def at_rest(self) -> "Stage":
+        """The stage of a steady target, in which the outputs' references, or else states', come first."""
+        first = np.zeros(len(self), bool)
+        first[self.y if self.weight.diagonal()[self.y].any() else self.x] = True
+        lighter = sp.diags_array(np.where(first, 1, SECONDARY**0.5))
+        stage = copy(self)
+        stage.weight = stage.last_weight = Matrix(lighter @ self.weight @ lighter)
+        stage.l1, stage.control_horizon, stage.terminal_bounds = SECONDARY * self.l1, None, None
+        return stage
+
+    def hard_bounds(self, course: Course, horizon: int) -> tuple[Vector, Vector]:
+        """The bounds that no price lifts, with a row for each stage."""
+        hard = np.broadcast_to(np.isinf(self.slack_weight), (horizon, len(self)))
+        floor, ceiling = np.where(hard, course.lower, -np.inf), np.where(hard, course.upper, np.inf)
+        if self.control_horizon is not None:
+            floor[self.control_horizon :, self.rate] = ceiling[self.control_horizon :, self.rate] = 0
+        if (ends := self.terminal_bounds) is not None:
+            low, high = [course.reference[-1, self.x]] * 2 if isinstance(ends, str) else ends
+            floor[-1, self.x] = np.maximum(floor[-1, self.x], low)
+            ceiling[-1, self.x] = np.minimum(ceiling[-1, self.x], high)
+            with naming("with terminal_bounds"):
+                check_order(floor[-1:], ceiling[-1:], self.quantities)
+        return floor, ceiling
 
     def values(self, x: Vector, u: Vector, u_previous: Vector) -> Vector:
         """The quantities at some times, from the states and inputs at those times; a row for each."""
@@ -123,7 +176,8 @@ class Stage:
     def cost(self, values: Vector, course: Course) -> Vector:
         """The stage cost of each row of values, without the price of slack."""
         error = values - course.reference
-        return (error * (self.weight @ error.T).T).sum(axis=1) + abs(error) @ self.l1
+        paid = 0 if course.price is None else (course.price * values).sum(axis=1)
+        return (error * (self.weight @ error.T).T).sum(axis=1) + abs(error) @ self.l1 + paid
 
     def _run_of(self, coupling: Expression, matrix: Matrix) -> _Run:
         assert isinstance(coupling, Limit | Penalty | QuadraticLimit)
@@ -158,9 +212,38 @@ def _by_degree(couplings: Sequence[Expression]) -> tuple[list[Expression], list[
     return linear, [coupling for coupling in couplings if isinstance(coupling, QuadraticLimit)]
 
 
+def _outputs(plant: Plant, design: Design) -> tuple[list[_Run], list[Matrix]]:
+    outputs, named = plant.outputs, design.bounds if isinstance(design.bounds, Mapping) else ()
+    others = {*plant.states.kinds, *plant.inputs.kinds, *(coupling.name for coupling in design.couplings)}
+    if design.Qy is design.y_bounds is None and ({*outputs.names, *outputs.kinds} - others).isdisjoint(named):
+        return [], []
+    if plant.C is None:
+        raise InputError("Qy and y_bounds need outputs. Give the plant a matrix C.")
+    price = design.y_slack_weight
+    if price is None and design.slack_weight is not None and np.ndim(design.slack_weight) == 0:
+        price = design.slack_weight
+    weight = as_weight(0 if design.Qy is None else design.Qy, outputs.owner, "Qy")
+    run = _Run(outputs, weight, slack_weight=_slack_weight(price, len(outputs)), lead=1)
+    return [run], [sp.hstack([plant.C, Matrix((len(outputs), len(plant.inputs)))], "csr")]
+
+
+def _control_horizon(design: Design) -> int | None:
+    moves = design.control_horizon
+    if not (moves is None or (isinstance(moves, int | np.integer) and moves >= 1)):
+        raise InputError(f"control_horizon must be a whole number from 1, not {moves!r}")
+    return None if moves is None else int(moves)
+
+
+def _terminal_bounds(design: Design, states: int) -> Bounds | str | None:
+    given = design.terminal_bounds
+    if isinstance(given, str) and given != "reference":
+        raise InputError(f'terminal_bounds must be a pair (lower, upper) or "reference", not {given!r}')
+    return given if isinstance(given, str | None) else _bounds(given, states, "terminal_bounds")
+
+
 def _rates(inputs: Variables, design: Design) -> _Run:
-    if design.rate_weight is None and design.rate_bounds is None:
-        return _Run(Variables([], [], [], inputs.owner[:0]), Matrix((0, 0)))
+    if design.rate_weight is design.rate_bounds is design.control_horizon is None:
+        return _Run(NO_VARIABLES, Matrix((0, 0)))
     names, kinds = ([f"{name} rate" for name in part] for part in (inputs.names, inputs.kinds))
     return _Run(
         Variables(names, kinds, inputs.units, inputs.owner),
@@ -189,6 +272,8 @@ def _slack_weight(value: Numbers, size: int) -> Vector:
 def _terminal(plant: Plant, terminal: Numbers, Q: Matrix, R: Matrix) -> Matrix:
     if not isinstance(terminal, str):
         return Q if terminal is None else as_weight(terminal, plant.states.owner, "the terminal weight")
-    if terminal != "riccati":
-        raise InputError(f'the terminal weight must be a matrix or "riccati", not {terminal!r}')
-    return local_riccati(plant, Q, R)
+    if terminal not in ("riccati", "lqr"):
+        raise InputError(f'the terminal weight must be a matrix, "riccati" or "lqr", not {terminal!r}')
+    if plant.B_past:
+        raise InputError(f'terminal="{terminal}" does not allow for delays. Choose a longer horizon instead.')
+    return local_riccati(plant, Q, R) if terminal == "riccati" else whole_riccati(plant, Q, R)

@@ -1,4 +1,4 @@
-"""Quadratic weights: their checks, their split into squares, and the local Riccati weight."""
+"""Quadratic weights: their checks, their split into squares, and the Riccati weights."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,10 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from iplux.mpc.matrices import Matrix, alike, as_matrix, blocks, tiled
-from iplux.mpc.plant import Plant
+from iplux.mpc.model.balance import rescaled, state_sizes
+from iplux.mpc.model.holds import LARGEST_EXACT
+from iplux.mpc.model.matrices import Matrix, alike, as_matrix, blocks, tiled
+from iplux.mpc.model.plant import Plant
 from iplux_core import InputError
 from iplux_core.arrays import Index, Numbers, Vector, as_numbers, as_vector
 from iplux_core.functions.quadratic import square_root
@@ -80,9 +82,21 @@ def local_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
         for subsystem, places, *own in zip(subsystems, x, *data, strict=True):
             key = tuple(matrix.tobytes() for matrix in own)
             if key not in known:
-                known[key] = _riccati(plant.subsystems[subsystem], *own)
+                known[key] = _riccati(f"subsystem {plant.subsystems[subsystem]!r}", *own)
             tiles.append((places, places, known[key]))
     return tiled(tiles, Q.shape)
+
+
+def whole_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
+    """The infinite-horizon cost of the whole plant, found in units that suit it."""
+    if len(plant.states) > LARGEST_EXACT:
+        raise InputError(
+            f'the LQR weight of {len(plant.states):,} states is too dense. Use terminal="riccati".'
+        )
+    size = state_sizes(plant.A, plant.B)
+    A, B = rescaled(plant.A, size, size), rescaled(plant.B, size, np.ones(len(plant.inputs)))
+    P = _riccati("the plant", *(M.toarray() for M in (A, B, rescaled(Q, 1 / size, size), R)))
+    return Matrix(P / np.outer(size, size))
 
 
 def _riccati(name: str, A: Vector, B: Vector, Q: Vector, R: Vector) -> Vector:
@@ -94,6 +108,6 @@ def _riccati(name: str, A: Vector, B: Vector, Q: Vector, R: Vector) -> Vector:
         return scipy.linalg.solve_discrete_are(A, B, Q, R)
     except ValueError:
         raise InputError(
-            f"subsystem {name!r} has no Riccati weight, because its own inputs cannot stabilise it. "
+            f"{name} has no Riccati weight, because its own inputs cannot stabilise it. "
             "Give the terminal weight as a matrix, or leave it out."
         ) from None

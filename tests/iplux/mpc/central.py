@@ -38,6 +38,15 @@ def central(
     u_ref=0.0,
     disturbance=None,
     u_previous=0.0,
+    Qy=None,
+    y_ref=0.0,
+    y_bounds=OPEN,
+    y_slack_weight=None,
+    x_price=0.0,
+    u_price=0.0,
+    control_horizon=None,
+    terminal_bounds=OPEN,
+    models=None,
 ):
     """The optimal inputs (None if there are none), the objective, and the slack used."""
     n, m = plant.B.shape
@@ -46,6 +55,9 @@ def central(
     rate = u - cp.vstack([np.broadcast_to(u_previous, (1, m)), u])[:-1]
     d = np.broadcast_to(0.0 if disturbance is None else disturbance, (horizon, plant.E.shape[1]))
     rules = [x == before @ plant.A.T.toarray() + u @ plant.B.T.toarray() + d @ plant.E.T.toarray()]
+    if models is not None:
+        rules = [x[k] == A @ before[k] + B @ u[k] for k, (A, B) in enumerate(models)]
+    rules += [u[k] == u[k - 1] for k in range(control_horizon or horizon, horizon)]
     error = x - np.broadcast_to(x_ref, x.shape)
     costs = [squares(error[:-1], Q)] if horizon > 1 else []
     costs += [squares(error[-1:], Q if terminal is None else terminal), squares(rate, rate_weight)]
@@ -68,6 +80,12 @@ def central(
     keep(x, x_bounds, slack_weight)
     keep(u, u_bounds)
     keep(rate, rate_bounds)
+    keep(x[-1], terminal_bounds)
+    costs += [cp.multiply(np.broadcast_to(price, v.shape), v) for price, v in ((x_price, x), (u_price, u))]
+    if Qy is not None:
+        y = x @ plant.C.T.toarray()
+        costs.append(squares(y - np.broadcast_to(y_ref, y.shape), Qy))
+        keep(y, y_bounds, y_slack_weight)
     for coupling in couplings:
         C, D = coefficients(plant, coupling)
         if isinstance(coupling, QuadraticLimit):
@@ -112,7 +130,8 @@ def random_plant(seed, spread=0.0):
     A *= rng.uniform(0.8, 1.05) / abs(np.linalg.eigvals(A)).max()
     Tx, Tu = (10 ** rng.uniform(-spread, spread, size) for size in (n, m))
     partitions = ([np.flatnonzero(owner == i) for i in range(count)] for owner in (state_owner, input_owner))
-    plant = Plant.from_matrices(Tx[:, None] * A / Tx, Tx[:, None] * B / Tu, *partitions, E=Tx)
+    C = np.random.default_rng([seed, 1]).normal(size=(2, n)) / Tx
+    plant = Plant.from_matrices(Tx[:, None] * A / Tx, Tx[:, None] * B / Tu, *partitions, E=Tx, C=C)
     settings = {
         "horizon": int(rng.integers(4, 12)),
         "Q": 10 ** rng.uniform(-1, 1, n) * (rng.random(n) > 0.2) / Tx**2,

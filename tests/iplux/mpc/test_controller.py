@@ -186,7 +186,7 @@ def test_agents_talk_only_to_their_neighbours():
     difference = np.diff(np.eye(12)[::2], axis=0)
     budget = Limit("budget", {"u": 1}, upper=1, shared=True)
     controller = scenario.controller(Q=difference.T @ difference + np.eye(12), couplings=[budget])
-    assert sorted(controller._formulation.problem.graph.edges) == [(i, i + 1) for i in range(5)]
+    assert sorted(controller._planner.formulation.problem.graph.edges) == [(i, i + 1) for i in range(5)]
 
 
 @pytest.mark.parametrize(
@@ -202,7 +202,7 @@ def test_agents_talk_only_to_their_neighbours():
         ({"u_bounds": ([0, 0, 0], 1)}, "lower end of u_bounds has shape"),
         ({"rate_bounds": (1, -1)}, "bounds of u0 rate are crossed"),
         ({"slack_weight": -1}, "slack_weight cannot be negative"),
-        ({"terminal": "lqr"}, "riccati"),
+        ({"terminal": "best"}, "riccati"),
         ({"tol": 0}, "tolerance"),
         ({"bounds": {"x9": (0, 1)}}, "no variable 'x9'"),
         ({"couplings": Limit("a", {"x0": 1})}, "must be a list"),

@@ -89,7 +89,7 @@ def test_bad_matrices_are_named(changes, message):
 def test_a_control_system_needs_states_and_one_sampling_period():
     control = pytest.importorskip("control")
     for system, dt, message in [
-        (control.tf(1, [1, 1]), 1, "control.ss"),
+        (control.nlsys(lambda t, x, u, _: x, states=3, inputs=2), 1, "Plant.from_function"),
         (control.ss(A, B, np.eye(3), 0), None, "no sampling period"),
         (control.ss(A, B, np.eye(3), 0, 0.1), 0.2, "sampled every 0.1 s"),
     ]:

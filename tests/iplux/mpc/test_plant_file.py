@@ -103,7 +103,7 @@ def test_a_built_in_plant_can_be_saved_as_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "has version 2, but this IPLUX reads version 1"),
+        ("version = 1", "version = 3", "has version 3, but this IPLUX reads versions 1 to 2"),
         ('format = "iplux-plant"', "", "not a plant file"),
         ("dt = 0.5", "dt = 0,5", "not valid TOML.*line 3"),
         ("dt = 0.5", "", "dt is missing"),
@@ -115,7 +115,7 @@ def test_a_built_in_plant_can_be_saved_as_a_file(tmp_path):
         ("[-1, -0.1]]", "[-1]]", "subsystem 'Süd': A must be real numbers in a regular array"),
         ("A_from.north", "A_from.nord", "A_from names 'nord'"),
         ("x0 = [1, 0]", "x0 = [1, nan]", "subsystem 'Süd': x0 is NaN"),
-        ("{ 2 = 0.3 }", "{ later = 0.3 }", "disturbance must be a vector, or a table"),
+        ("{ 2 = 0.3 }", "{ later = 0.3 }", "disturbance must be a value, or a table"),
         ('name = "north"', 'name = "Süd"', "'Süd' twice"),
         ("north.x0", "north.x1", "no variable 'north.x1'; did you mean 'north.x0'"),
         ("[[limits]]", "[limits]", r"begin each with \[\[limits\]\]"),

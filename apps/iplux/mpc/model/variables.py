@@ -43,6 +43,13 @@ class Variables:
         names, kinds, units, owner = zip(*((p.names, p.kinds, p.units, p.owner) for p in parts), strict=True)
         return cls(list(chain(*names)), list(chain(*kinds)), list(chain(*units)), np.concatenate(owner))
 
+    def apart_from(self, taken: Iterable[str]) -> "Variables":
+        """An output is often named as the state that it shows."""
+        if set(taken).isdisjoint(self.names):
+            return self
+        names, kinds = ([f"{name} output" for name in part] for part in (self.names, self.kinds))
+        return Variables(names, kinds, self.units, self.owner)
+
     def find(self, name: str) -> list[int]:
         if name not in self._places:
             known = get_close_matches(str(name), self._places, 3) or list(dict.fromkeys(self.kinds))[:8]
@@ -59,6 +66,9 @@ class Variables:
     @cached_property
     def _places(self) -> dict[str, list[int]]:
         return self.by_kind | {name: [j] for j, name in enumerate(self.names)}
+
+
+NO_VARIABLES = Variables([], [], [], np.zeros(0, np.intp))
 
 
 def as_names(names: Iterable[object], count: int | None, what: str) -> list[str]:

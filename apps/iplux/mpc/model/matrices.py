@@ -23,6 +23,16 @@ def as_matrix(value: Numbers, rows: int | None, columns: int | None, what: str) 
     return Matrix((entries, (row, column)), shape=shape)
 
 
+def is_stack(value: Numbers) -> bool:
+    """Whether this is a list of matrices."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 3 and len(value) > 0
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    return getattr(first, "ndim", 0) == 2 or (
+        isinstance(first, list | tuple) and len(first) > 0 and isinstance(first[0], list | tuple)
+    )
+
+
 def as_block(value: Numbers, rows: int, columns: int | None, what: str) -> Vector:
     """The same for a small dense matrix."""
     block = as_numbers(value.toarray() if sp.issparse(value) else value, what)

@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from iplux.mpc.matrices import Matrix, alike, blocks, tiled
+from iplux.mpc.model.matrices import Matrix, alike, blocks, tiled
 from iplux_core import InputError
 from iplux_core.arrays import Index, Vector
 
-LARGEST_DENSE = 500
+LARGEST_DENSE, LARGEST_EXACT = 500, 3000
+TRIED_INPUTS, TRIED_PERIODS = 8, 10
 
 
 def hold_by_subsystem(A: Matrix, owner: Index, dt: float) -> tuple[Matrix, Matrix]:
@@ -23,6 +25,36 @@ def hold_by_subsystem(A: Matrix, owner: Index, dt: float) -> tuple[Matrix, Matri
     held = [(rows, _exact_hold(block, dt)) for rows, block in own]
     free, G = (tiled(((rows, rows, pair[k]) for rows, pair in held), A.shape) for k in (0, 1))
     return Matrix(free + G @ (A - inside)), G
+
+
+def islands(A: Matrix) -> Index:
+    """The cut under which `hold_by_subsystem` is exact."""
+    island = connected_components(A, directed=False)[1]
+    if (size := np.bincount(island).max()) > LARGEST_EXACT:
+        raise InputError(
+            f"exact sampling would tie each of {size:,} states to all others. "
+            'Use sampling="local" with a shorter dt.'
+        )
+    return island
+
+
+def local_error(A: Matrix, B: Matrix, state_owner: Index, input_owner: Index, dt: float) -> float:
+    """By what share holding the neighbours falsifies a subsystem's response to a step in its own input.
+
+    Half the period has half the error, so their difference measures it without the exact model.
+    """
+    tried = np.unique(np.linspace(0, B.shape[1] - 1, TRIED_INPUTS).astype(int))
+    responses = []
+    for parts in (1, 2):
+        free, G = hold_by_subsystem(A, state_owner, dt / parts)
+        drive = (G @ B[:, tried]).toarray()
+        states = [0 * drive]
+        for _ in range(TRIED_PERIODS * parts):
+            states.append(free @ states[-1] + drive)
+        responses.append(np.array(states[::parts]))
+    own, size = state_owner[:, None] == input_owner[tried], np.ptp(responses, axis=(0, 1))
+    counted = own & (size > 0) & (B[:, tried].toarray() != 0)
+    return float((2 * abs(responses[0] - responses[1]).max(axis=0)[counted] / size[counted]).max(initial=0))
 
 
 def hold_whole(A: Matrix, dt: float) -> Callable[[Vector, Vector], Vector]:

@@ -1,0 +1,46 @@
+"""Inputs that act late. A delayed B is wide: it takes u_k, u_{k-1}, ... side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from iplux.mpc.model.holds import hold_by_subsystem
+from iplux.mpc.model.matrices import Matrix, as_matrix
+from iplux_core import InputError
+from iplux_core.arrays import Index, Numbers, as_numbers, as_vector
+
+LONGEST = 10_000
+
+
+class Stretch(NamedTuple):
+    """A share of the period, from `start` to `end`, during which the same inputs arrive."""
+
+    start: float
+    end: float
+    B: Matrix
+
+
+def stretches(B: Matrix, delays: Numbers, dt: float) -> list[Stretch]:
+    """`delays` are seconds: one for all, one for each input, or one for each entry of B."""
+    entries, (states, inputs) = B.tocoo(), B.shape
+    if sp.issparse(delays) or as_numbers(delays, "delays").ndim > 1:
+        seconds = as_matrix(delays, states, inputs, "delays")[entries.row, entries.col]
+    else:
+        seconds = as_vector(delays, inputs, "delays")[entries.col]
+    periods = np.round(seconds / dt, 9)
+    if (bad := (periods < 0) | (periods > LONGEST)).any():
+        raise InputError(f"a delay must lie from 0 to {LONGEST:,} periods, but one is {seconds[bad][0]:g} s")
+    whole, fraction = periods.astype(np.intp), np.round(periods % 1, 9)
+    shape = states, inputs * (1 + int(np.ceil(periods.max(initial=0))))
+    starts = np.union1d(0, fraction).tolist()
+    columns = [entries.col + inputs * (whole + (fraction > start)) for start in starts]
+    wide = [Matrix((entries.data, (entries.row, column)), shape=shape) for column in columns]
+    return list(map(Stretch, starts, [*starts[1:], 1.0], wide))
+
+
+def held(A: Matrix, arrivals: list[Stretch], owner: Index, dt: float) -> Matrix:
+    """The wide B of a continuous plant, over a whole period."""
+    G = {start: hold_by_subsystem(A, owner, (1 - start) * dt)[1] for start, _, _ in arrivals}
+    G[1.0] = Matrix(A.shape)
+    return Matrix(sum((G[start] - G[end]) @ B for start, end, B in arrivals))

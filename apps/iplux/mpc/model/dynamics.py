@@ -1,0 +1,82 @@
+"""Dynamics that one pair of matrices cannot give."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from iplux.mpc.model.matrices import Matrix
+from iplux_core.arrays import Index, Vector
+
+
+class Dynamics(Protocol):
+    """A point is a row of x, u, d and the time in periods."""
+
+    @property
+    def linear(self) -> bool: ...
+
+    @property
+    def cells(self) -> tuple[Index, Index]:
+        """The entries of [A B] that may be nonzero."""
+
+    def linearise(self, points: Vector, sizes: Vector, *, rough: bool = False) -> tuple[Vector, Vector]:
+        """For each point, the next state and the slopes in the `cells`. `sizes` are those of x and u."""
+
+    def after(self, points: Vector) -> Vector:
+        """The next states alone."""
+
+    def fitted(self, points: Vector) -> "Dynamics":
+        """The same, integrated finely enough for these points."""
+
+    def advance(self, point: Vector) -> Vector:
+        """What really happens."""
+
+    @property
+    def identity(self) -> object:
+        """What a resumed run must find unchanged."""
+
+
+class Model(Protocol):
+    @property
+    def _matrices(self) -> Matrix: ...
+
+    def advance(self, x: Vector, u: Vector, disturbance: Vector) -> Vector: ...
+
+
+class Varying:
+    """Linear models, each of which holds from its start until the next."""
+
+    linear = True
+
+    def __init__(self, starts: Sequence[int], models: Sequence[Model], inputs: int) -> None:
+        self._starts, self._models = np.array(starts), models
+        self._matrices = [model._matrices for model in models]
+        self._states = self._matrices[0].shape[0]
+        self._free = self._states + inputs
+        used = sp.coo_array(sum(map(abs, self._matrices)))
+        self._row, self._column = used.row.astype(np.intp), used.col.astype(np.intp)
+        self._entries = np.array([matrix[self._row, self._column] for matrix in self._matrices])
+        self._rows = Matrix((np.ones(used.nnz), (self._row, np.arange(used.nnz))), (self._states, used.nnz))
+        self._sloped = self._column < self._free
+        self.cells = self._row[self._sloped], self._column[self._sloped]
+
+    def linearise(self, points: Vector, sizes: Vector, *, rough: bool = False) -> tuple[Vector, Vector]:
+        entries = self._entries[self._which(points[:, -1])]
+        return (self._rows @ (entries * points[:, self._column]).T).T, entries[:, self._sloped]
+
+    def after(self, points: Vector) -> Vector:
+        return self.linearise(points, points[0])[0]
+
+    def fitted(self, points: Vector) -> "Varying":
+        return self
+
+    def advance(self, point: Vector) -> Vector:
+        return self._models[self._which(point[-1])].advance(*np.split(point[:-1], [self._states, self._free]))
+
+    @property
+    def identity(self) -> object:
+        return self._starts, self._matrices
+
+    def _which(self, periods: Vector) -> Index:
+        return np.searchsorted(self._starts[1:], periods, "right")

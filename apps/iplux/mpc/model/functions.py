@@ -1,0 +1,199 @@
+"""Dynamics that are given as a function of the whole plant, or as one for each subsystem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iplux.mpc.model.cutting import Partition, index_lists
+from iplux.mpc.model.holds import integrate
+from iplux.mpc.model.matrices import Matrix
+from iplux.mpc.model.pieces import Piece
+from iplux_core import InputError
+from iplux_core.arrays import Index, Vector, as_vector
+
+Pair = tuple[Matrix, Matrix]
+Counted = tuple[int, list[list[int]] | None]
+"""How many variables there are, and maybe each subsystem's."""
+
+SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+ACCURACY = 3e-4
+"""The error of integration that is allowed, as a share of a state's move in one period."""
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """`substeps` of the classical Runge-Kutta method make a period; None leaves their number open."""
+
+    pieces: Sequence[Piece]
+    states: int
+    dt: float
+    continuous: bool
+    substeps: int | None = None
+    linear = False
+
+    @cached_property
+    def cells(self) -> tuple[Index, Index]:
+        pairs = [np.broadcast_arrays(p.rows[:, :, None], p.columns[:, None, : p.free]) for p in self.pieces]
+        row, column = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+        return row, column
+
+    def linearise(self, points: Vector, sizes: Vector, *, rough: bool = False) -> tuple[Vector, Vector]:
+        count, after, slopes = len(points), np.empty((len(points), self.states)), []
+        substeps = self.continuous and (self.substeps or 1)
+        for piece in self.pieces:
+            own_sizes = np.repeat(sizes[piece.columns[:, : piece.free].T], count, axis=1)
+            with np.errstate(all="ignore"):
+                values, found = piece.linearise(
+                    self._cases(piece, points), own_sizes, self.dt, substeps, rough
+                )
+            after[:, piece.rows] = values.reshape(len(values), -1, count).T
+            slopes.append(found.reshape(*found.shape[:2], -1, count).transpose(3, 2, 0, 1).reshape(count, -1))
+        return after, np.hstack(slopes)
+
+    def after(self, points: Vector) -> Vector:
+        return self._after(points, self.continuous and (self.substeps or 1))
+
+    def fitted(self, points: Vector) -> "Functions":
+        if self.substeps or not self.continuous:
+            return self
+        usable = points[np.isfinite(self._after(points, 0)).all(axis=1)]
+        for substeps in SUBSTEPS:
+            coarse, fine = self._after(usable, substeps), self._after(usable, 2 * substeps)
+            move = abs(fine - usable[:, : self.states]).max(axis=0, initial=0)
+            if (abs(fine - coarse) <= ACCURACY * move + 1e-12 * abs(fine)).all():
+                return replace(self, substeps=substeps)
+        raise InputError(
+            f"{SUBSTEPS[-1]} Runge-Kutta steps cannot follow the model over dt = {self.dt:g}: it is "
+            "stiff, or leaves its domain. Shorten dt, give substeps, or state a discrete model."
+        )
+
+    def advance(self, point: Vector) -> Vector:
+        if not self.continuous:
+            return self._after(point[None], 0)[0]
+
+        def slope(state: Vector) -> Vector:
+            moved = np.concatenate([state[:-1], point[self.states : -1], point[-1:] + state[-1:]])
+            return np.append(self._after(moved[None], 0), 1 / self.dt)
+
+        return integrate(slope, np.append(point[: self.states], 0), self.dt)[:-1]
+
+    @property
+    def identity(self) -> object:
+        return [piece.function for piece in self.pieces], self.continuous, self.substeps
+
+    def joined(self, inputs: int, disturbances: int) -> "Functions":
+        """As one function, within whose period the neighbours move too."""
+
+        def whole(x: Vector, u: Vector, d: Vector, seconds: Vector) -> Vector:
+            return self._after(np.vstack([x, u, d, seconds / self.dt]).T, 0).T
+
+        piece = _whole(whole, self.states, inputs, [disturbances], True)
+        piece.takes_columns = True
+        return replace(self, pieces=[piece])
+
+    def explore(self, at: Any, inputs: int, disturbances: int) -> tuple[Vector, Pair, Pair]:
+        """Try the functions near `at`. Gives those x and u, the slopes at `at`, and the typical ones."""
+        if not (self.substeps is None or (isinstance(self.substeps, int) and self.substeps > 0)):
+            raise InputError(f"substeps must be a whole number from 1, not {self.substeps!r}")
+        if not (at is None or (isinstance(at, Sequence) and len(at) == 2)):
+            raise InputError("at must be a pair (x, u)")
+        x, u = at or (0.0, 0.0)
+        centre = np.append(as_vector(x, self.states, "the x of at"), as_vector(u, inputs, "the u of at"))
+        sizes = np.where(centre == 0, 1, abs(centre))
+        points = around(np.append(centre, np.zeros(disturbances + 1)), sizes / 2)
+        points[1:, len(centre) :] = points[1:, :1] / sizes[0]
+        for piece in self.pieces:
+            cases = self._cases(piece, points)
+            # Cases as many as an argument is long could pass for that argument.
+            piece.examine(np.resize(cases.T, (len(cases) + len(points), len(cases))).T)
+        slopes = replace(self, continuous=False).linearise(points, sizes)[1]
+        slopes = slopes[np.isfinite(slopes).all(axis=1)]
+        if not len(slopes):
+            raise InputError("the function is not finite near at, by default 0. Give a usual (x, u) as at.")
+        here, typical = (
+            as_matrices(self.cells, values, self.states, inputs)
+            for values in (slopes[0], np.median(slopes, 0))
+        )
+        return points[:, : len(centre)], here, typical
+
+    def _after(self, points: Vector, substeps: int) -> Vector:
+        after = np.empty((len(points), self.states))
+        for piece in self.pieces:
+            with np.errstate(all="ignore"):
+                values = piece.step(self._cases(piece, points), self.dt, substeps)
+            after[:, piece.rows] = values.reshape(len(values), len(piece.rows), len(points)).T
+        return after
+
+    def _cases(self, piece: Piece, points: Vector) -> Vector:
+        cases = points.T[piece.columns.T].reshape(piece.columns.shape[1], -1)
+        cases[-1] *= self.dt
+        return cases
+
+
+def pieces(
+    f: Any, states: Counted, inputs: Counted, neighbours: Partition | None, disturbances: int, timed: bool
+) -> list[Piece]:
+    if not (isinstance(disturbances, int) and disturbances >= 0 and min(states[0], inputs[0]) > 0):
+        raise InputError("a plant needs at least one state and one input, and a count of its disturbances")
+    if callable(f) and neighbours is None:
+        return [_whole(f, states[0], inputs[0], [disturbances] * (disturbances > 0), timed)]
+    if not (isinstance(f, Sequence) and all(map(callable, f))):
+        raise InputError("f must be a function, or with neighbours a list of one for each subsystem")
+    heard = [[] for _ in f] if neighbours is None else index_lists(neighbours, len(f), "neighbours")
+    return _of_subsystems(f, states[1] or [], inputs[1] or [], heard, disturbances, timed)
+
+
+def _of_subsystems(
+    functions: Sequence[Callable[..., Any]],
+    states: list[list[int]],
+    inputs: list[list[int]],
+    neighbours: list[list[int]],
+    disturbances: int,
+    timed: bool,
+) -> list[Piece]:
+    if not len(functions) == len(states) == len(inputs) == len(neighbours):
+        raise InputError(f"states, inputs and neighbours each need a list for all {len(functions)} functions")
+    first_input = sum(map(len, states))
+    d = [first_input + sum(map(len, inputs)) + j for j in range(disturbances)]
+    alike: dict[tuple[int, ...], list[tuple[int, list[int]]]] = {}
+    for i, f in enumerate(functions):
+        if i in neighbours[i] or len(set(neighbours[i])) < len(neighbours[i]):
+            raise InputError(f"the neighbours of subsystem {i} must be other subsystems, each listed once")
+        arguments = [states[i], [first_input + j for j in inputs[i]], *(states[j] for j in neighbours[i])]
+        arguments += [d] * (disturbances > 0)
+        columns = [j for argument in arguments for j in argument]
+        alike.setdefault((id(f), *map(len, arguments)), []).append((i, [*columns, -1]))
+    return [
+        Piece(
+            functions[members[0][0]],
+            np.array([states[i] for i, _ in members], np.intp),
+            np.array([columns for _, columns in members]),
+            widths,
+            sum(widths) - disturbances,
+            timed,
+        )
+        for (_, *widths), members in alike.items()
+    ]
+
+
+def around(point: Vector, spread: Vector) -> Vector:
+    """The point, and a few above it at which no slope vanishes by chance."""
+    shares = np.random.default_rng(0).uniform(0.1, 1, (4, len(spread)))
+    points = np.tile(point, (5, 1))
+    points[1:, : len(spread)] += shares * spread
+    return points
+
+
+def as_matrices(cells: tuple[Index, Index], slopes: Vector, states: int, inputs: int) -> Pair:
+    both = Matrix((slopes, cells), shape=(states, states + inputs))
+    both.eliminate_zeros()
+    return both[:, :states], both[:, states:]
+
+
+def _whole(f: Callable[..., Any], states: int, inputs: int, more: list[int], timed: bool) -> Piece:
+    widths = [states, inputs, *more]
+    columns = np.append(np.arange(sum(widths)), -1)
+    return Piece(f, np.arange(states)[None], columns[None], widths, states + inputs, timed)

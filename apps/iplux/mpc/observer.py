@@ -1,0 +1,170 @@
+"""The state and a constant disturbance, estimated from measured outputs."""
+
+import warnings
+from numbers import Real
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from iplux.mpc import filters
+from iplux.mpc.model.balance import rescaled, state_sizes
+from iplux.mpc.model.cutting import strongest
+from iplux.mpc.model.dynamics import Dynamics
+from iplux.mpc.model.holds import LARGEST_DENSE
+from iplux.mpc.model.matrices import Matrix
+from iplux.mpc.model.plant import Plant
+from iplux_core import InputError
+from iplux_core.arrays import Numbers, Vector, as_vector
+
+STABLE, QUICK = 1e-6, 0.03
+"""Shares by which errors shrink in a period."""
+SLOWER = 3
+"""Local filters that are not quick may take this many times as long as the whole plant's."""
+
+
+class Observer:
+    """A steady Kalman filter. It measures the plant's outputs, or its states if it has none.
+
+    periods  about how long it takes to follow a change; more lets less measurement noise through
+    offset   whether to estimate a constant disturbance too, which removes the offset of tracking
+    local    whether each subsystem filters for itself; by default it does where that works
+    x0       the first estimate; by default the quietest state that fits the first measurement
+    """
+
+    _size: Vector
+    _y_size: Vector
+    _C: Matrix
+    _G: Matrix
+    _gain: Matrix
+    _entries: Matrix
+    _scaled: tuple[Matrix, Matrix]
+    _x0: Vector | None
+    _periods: float
+    _offset: bool
+
+    def __init__(
+        self,
+        plant: Plant,
+        *,
+        periods: float = 3.0,
+        offset: bool = True,
+        local: bool | None = None,
+        x0: Numbers = None,
+    ) -> None:
+        if not isinstance(plant, Plant):
+            raise InputError("the observer needs a Plant")
+        if not (isinstance(periods, Real) and 1 <= periods <= 10_000):
+            raise InputError(f"periods must lie from 1 to 10,000, not {periods!r}")
+        self.plant: Plant = plant
+        self._periods, self._offset = float(periods), bool(offset)
+        states = len(plant.states)
+        self._x0 = None if x0 is None else as_vector(x0, states, "the observer's x0")
+        self._C = measuring(plant)
+        B = plant._links[:, states:]
+        self._size = size = state_sizes(plant.A, B)
+        self._y_size = np.sqrt(self._C.power(2) @ size**2)
+        self._y_size[self._y_size == 0] = 1
+        self._scaled = rescaled(plant.A, size, size), rescaled(self._C, self._y_size, size)
+        self._entries = Matrix(sp.diags_array(1 / size) @ sp.hstack([B, plant.E]))
+        chosen, found = self._choose(local)
+        self.local: bool = chosen
+        """Whether each subsystem has a filter of its own."""
+        self._G = rescaled(found.G, 1 / size, np.ones(found.G.shape[1]))
+        self._gain = rescaled(found.gain, np.append(1 / size, np.ones(found.G.shape[1])), 1 / self._y_size)
+        self.reset()
+
+    @property
+    def x(self) -> Vector:
+        """The estimate of the state at the last measurement."""
+        return self._memory[: len(self._size)].copy()
+
+    @property
+    def drift(self) -> Vector:
+        """What is estimated to be added to each next state, beyond the model."""
+        return self._G @ self._memory[len(self._size) : self._gain.shape[0]]
+
+    def reset(self) -> None:
+        self._memory = np.full(self._gain.shape[0] + self.plant.E.shape[1], np.nan)
+        """The estimates of the state and of the unknown disturbance, and the last known disturbance."""
+
+    def __repr__(self) -> str:
+        filters = "a filter for each subsystem" if self.local else "one filter for the whole plant"
+        return f"Observer({filters}, {self._G.shape[1]:,} disturbances)"
+
+    @property
+    def _identity(self) -> object:
+        return self.plant, self._C, self._periods, self._offset, self.local, self._x0
+
+    def _update(self, y: Vector, past: Vector, d: Vector, period: int, dynamics: Dynamics | None) -> None:
+        """Go on by the `past` inputs, and take in the measurement. `d` holds from now on."""
+        x, w, d_before = np.split(self._memory, [len(self._size), self._gain.shape[0]])
+        if np.isnan(x[0]):
+            x, w = self._first(y, past, d), np.zeros(len(w))
+        else:
+            x = self._next(x, past, d_before, period - 1, dynamics) + self.drift
+        self._memory = np.append(np.append(x, w) + self._gain @ (y - self._C @ x), d)
+
+    def _next(self, x: Vector, past: Vector, d: Vector, period: int, dynamics: Dynamics | None) -> Vector:
+        plant = self.plant
+        if dynamics is None:
+            return plant.A @ x + plant._wide_B @ past[: 1 + len(plant.B_past)].ravel() + plant.E @ d
+        return dynamics.after(np.concatenate([x, past[0], d, [period]])[None])[0]
+
+    def _first(self, y: Vector, past: Vector, d: Vector) -> Vector:
+        if self._x0 is not None:
+            return self._x0
+        (A, C), size = self._scaled, self._size
+        drive, moves = self._next(0 * size, past, d, 0, None) / size, sp.eye_array(len(size)) - A
+        if self.plant._dynamics and not self.plant._dynamics.linear and C.shape[0] < len(size):
+            raise InputError("an observer of a nonlinear plant needs a first estimate. Give it as x0.")
+        normal = moves.T @ moves + 1e-6 * sp.eye_array(len(size))
+        system = sp.block_array([[normal, C.T], [C, -1e-9 * sp.eye_array(len(y))]], format="csc")
+        return size * spsolve(system, np.append(moves.T @ drive, y / self._y_size))[: len(size)]
+
+    def _choose(self, local: bool | None) -> tuple[bool, filters.Filter]:
+        plant, (A, C) = self.plant, self._scaled
+        y_owner = plant.outputs.owner if plant.C is not None else plant.states.owner
+        entry_owner = np.append(
+            plant.inputs.owner, strongest(abs(self._entries).T, plant.states.owner)[len(plant.inputs) :]
+        )
+        owners, small = [plant.states.owner, y_owner, entry_owner], len(plant.states) <= 2 * LARGEST_DENSE
+
+        def design(owners: list[np.ndarray]) -> filters.Filter | None:
+            found = filters.design(A, C, self._entries, owners, self._periods, self._offset)
+            return found if found is not None and found.decay > STABLE else None
+
+        own = None if local is False else design(owners)
+        complete = own is not None and own.G.shape[1] == self._offset * C.shape[0]
+        if own is not None and complete and (local or own.decay >= QUICK or not small):
+            return True, own
+        if local and own is None:
+            raise InputError("a filter for each subsystem is not stable for this plant. Leave local out.")
+        if not small and local is None:
+            raise InputError(
+                "a filter for each subsystem is not stable, and one for the whole of so large a plant takes "
+                "long to find. Measure more outputs, or ask for it with local=False."
+            )
+        whole = design([0 * owner for owner in owners])
+        if own is not None and (
+            local
+            or whole is None
+            or (own.G.shape[1] >= whole.G.shape[1] and SLOWER * own.decay >= whole.decay)
+        ):
+            return True, own
+        if whole is None:
+            raise InputError(
+                "the outputs do not show a part of the plant that does not settle by itself, so no observer "
+                "can find it. Measure more outputs."
+            )
+        if local is None:
+            warnings.warn(
+                "filters for each subsystem would be unstable or slow, so one filter takes the whole plant's "
+                "outputs. local=False says so.",
+                stacklevel=3,
+            )
+        return False, whole
+
+
+def measuring(plant: Plant) -> Matrix:
+    return sp.eye_array(len(plant.states), format="csr") if plant.C is None else plant.C
