@@ -175,8 +175,8 @@ class Controller:
 
     def reset(self) -> None:
         """Forget the warm start, the earlier inputs and the last plan."""
-        if self._planner is not None:
-            self._planner.loop.solver.reset()
+        for planner in filter(None, (self._planner, self._resting)):
+            planner.loop.solver.reset()
         self._forget()
 
     def _forget(self) -> None:
@@ -229,18 +229,19 @@ class Controller:
         outcome = solution.status, solution.iterations, solution.cost, message
         return Step(u, *outcome, plan[:, stage.x], plan[:, stage.u], solution, falls_back)
 
+    def _rest_planner(self) -> Planner:
+        if self._resting is None:
+            self._resting = Planner(self._stage.at_rest(), 1, self._options, self._start, steady=True)
+        return self._resting
+
     def _aimed(self, x: Vector, past: Vector, course: Course, period: int) -> tuple[Course, int]:
         """The course with references at which the plant can rest, and the iterations to find them."""
         stage = self._stage
         tracks = course.drift is not None and stage.weight.diagonal()[np.r_[stage.x, stage.y]].any()
         if not (tracks or stage.aims_at_rest):
             return course, 0
-        if self._resting is None:
-            self._resting = Planner(
-                stage.at_rest(), 1, self._options | {"cold": True}, self._start, steady=True
-            )
         end = replace(course.window(self.horizon - 1, 1), price=None)
-        solution, rest = self._resting.solve(x, past, end, period + self.horizon)
+        solution, rest = self._rest_planner().solve(x, past, end, period + self.horizon)
         if solution.status is not Status.OPTIMAL:
             return course, solution.iterations
         reference = extended(course.reference, self.horizon)

@@ -84,7 +84,8 @@ def _alike(curves: Curves) -> list[list[int]]:
     """Units never share axes. Nor do bounds or sizes that differ, as long as the axes stay few."""
     values = curves.table.to_numpy()
     bounds = list(zip(curves.lower.min(axis=0), curves.upper.max(axis=0), strict=True))
-    size, band, top = abs(values).max(axis=0), np.zeros(values.shape[1], int), {}
+    size, band = abs(values).max(axis=0), np.zeros(values.shape[1], int)
+    top: dict[str, tuple[int, float]] = {}
     for j in np.argsort(-size):
         number, largest = top.setdefault(curves.units[j], (0, size[j]))
         # Within one stated unit, a small curve is only a quiet one.
@@ -93,7 +94,7 @@ def _alike(curves: Curves) -> list[list[int]]:
         band[j] = number
     for keys in ([curves.units, bounds, band], [curves.units, band], [curves.units]):
         groups: dict[object, list[int]] = {}
-        for j, key in enumerate(zip(*keys, strict=True)):  # type: ignore[call-overload]
+        for j, key in enumerate(zip(*keys, strict=True)):
             groups.setdefault(key, []).append(j)
         if len(groups) <= MOST_PANELS:
             break

@@ -36,10 +36,11 @@ class Shooting:
         self.rough = False
         """Whether one-sided differences will do."""
         start, aim = np.append(x, u), course.reference[-1, : stage.u.stop]
-        spread = np.maximum(abs(start), abs(start - aim))
+        spread = np.where(start == aim, NEARBY * abs(start), abs(start - aim))
         spread = np.minimum(room_of(stage)[: len(start)], np.where(spread > 0, spread, 1))
         points = around(np.concatenate([start, course.disturbance[0], [0]]), NEARBY * spread)
         points[1:, -1] = np.arange(1, len(points))
+        points[-1, : len(start)] = np.where(stage.weight.diagonal()[: len(start)] > 0, aim, start)
         self.dynamics = dynamics.fitted(points)
         slopes = self.dynamics.linearise(points, spread)[1]
         if not np.isfinite(slopes[0]).all():

@@ -85,20 +85,18 @@ def simulate(
     def seen(k: int) -> Course:
         return course.window(k, controller.horizon, stage.lead) if preview else course.window(k, 1)
 
-    first, memory = controller._as_measurement(world.measure(x0, 0), observer), np.zeros(0)
+    first = controller._as_measurement(world.measure(x0, 0), observer)
     if observer is not None:
         observer.reset()
-        first, memory = observer._first(first, first_past, course.disturbance[0]), observer._memory
+        first = observer._first(first, first_past, course.disturbance[0])
     planner = controller._prepare(first, u_previous, seen(0)) if plant._dynamics else controller._planner
     assert planner is not None
+    memory = _Memory(controller, observer)
 
     def advance(k: int, carried: Vector) -> loop.Step:
-        x, past, estimates, controller._spare = np.split(
-            carried, np.cumsum([states, first_past.size, len(memory)])
-        )
+        x, past, remembered = np.split(carried, [states, states + first_past.size])
         past = past.reshape(-1, inputs)
-        if observer is not None and k:
-            observer._memory = estimates
+        memory.recall(remembered)
         step = controller._solve(world.measure(x, k), past, seen(k), k, observer)
         if step._has_no_plan and not controller.fallback:
             return loop.Step.failed(step.solution, step.message)
@@ -109,16 +107,14 @@ def simulate(
             "fallback": float(step.fallback),
         }
         if observer is not None:
-            values["estimates"], estimates = observer.x, observer._memory
-        carried = np.concatenate(
-            [world.move(x, step.u, past, k), controller._past.ravel(), estimates, controller._spare]
-        )
+            values["estimates"] = observer.x
+        carried = np.concatenate([world.move(x, step.u, past, k), controller._past.ravel(), memory.content])
         return loop.Step(step.solution, carried, values)
 
     history = loop.run(
         planner.loop,
         advance,
-        np.concatenate([x0, first_past.ravel(), np.zeros(len(memory))]),
+        np.append(x0, first_past),
         steps,
         columns={"states": plant.states.names, "inputs": plant.inputs.names, "cost": ["cost"]}
         | ({"fallback": ["fallback"]} if controller.fallback else {})
@@ -150,3 +146,28 @@ def simulate(
     )
     seconds = controller._setup_seconds + time.perf_counter() - began
     return Result(name, stage, course, u_previous, history, seconds, world.C)
+
+
+class _Memory:
+    """What a step hands to the next, besides its warm start and the past inputs."""
+
+    def __init__(self, controller: Controller, observer: Observer | None) -> None:
+        self._controller, self._observer = controller, observer
+        aims = observer is not None or controller._stage.aims_at_rest
+        self._resting = controller._rest_planner().loop if aims else None
+
+    @property
+    def content(self) -> Vector:
+        parts = [] if self._observer is None else [self._observer._memory]
+        if self._resting is not None:
+            warm_start = self._resting.warm_start
+            parts.append(np.append(len(warm_start), warm_start))
+        return np.concatenate([*parts, self._controller._spare])
+
+    def recall(self, content: Vector) -> None:
+        """Before the first step it is empty."""
+        if self._observer is not None and len(content):
+            self._observer._memory, content = np.split(content, [len(self._observer._memory)])
+        if self._resting is not None:
+            self._resting.warm_start, content = np.split(content[1:], [int(content[:1].sum())])
+        self._controller._spare = content

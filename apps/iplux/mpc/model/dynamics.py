@@ -72,7 +72,9 @@ class Varying:
         return self
 
     def advance(self, point: Vector) -> Vector:
-        return self._models[self._which(point[-1])].advance(*np.split(point[:-1], [self._states, self._free]))
+        return self._models[int(self._which(point[-1]))].advance(
+            *np.split(point[:-1], [self._states, self._free])
+        )
 
     @property
     def identity(self) -> object:

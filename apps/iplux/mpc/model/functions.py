@@ -19,7 +19,9 @@ Counted = tuple[int, list[list[int]] | None]
 """How many variables there are, and maybe each subsystem's."""
 
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
-ACCURACY = 3e-4
+STRAY = 4
+"""A trial point that needs so many times the substeps of the others lies where the plant never is."""
+ACCURACY = 2e-4
 """The error of integration that is allowed, as a share of a state's move in one period."""
 
 
@@ -59,12 +61,20 @@ class Functions:
     def fitted(self, points: Vector) -> "Functions":
         if self.substeps or not self.continuous:
             return self
-        usable = points[np.isfinite(self._after(points, 0)).all(axis=1)]
+        points, needed = points[np.isfinite(self._after(points, 0)).all(axis=1)], 0
+        waiting = np.ones(len(points), bool)
         for substeps in SUBSTEPS:
-            coarse, fine = self._after(usable, substeps), self._after(usable, 2 * substeps)
-            move = abs(fine - usable[:, : self.states]).max(axis=0, initial=0)
-            if (abs(fine - coarse) <= ACCURACY * move + 1e-12 * abs(fine)).all():
-                return replace(self, substeps=substeps)
+            if not waiting.any() or (needed and not waiting[0] and substeps > STRAY * needed):
+                break
+            coarse, fine = self._after(points, substeps), self._after(points, 2 * substeps)
+            move = np.nan_to_num(abs(fine - points[:, : self.states]), posinf=0)
+            move += np.median(move, axis=0)
+            close = (
+                abs(np.nan_to_num(fine, posinf=0, neginf=0) - coarse) <= ACCURACY * move + 1e-12 * abs(fine)
+            ).all(axis=1) & np.isfinite(fine).all(axis=1)
+            needed, waiting = substeps if (close & waiting).any() else needed, waiting & ~close
+        if not waiting[:1].any():
+            return replace(self, substeps=needed or 1)
         raise InputError(
             f"{SUBSTEPS[-1]} Runge-Kutta steps cannot follow the model over dt = {self.dt:g}: it is "
             "stiff, or leaves its domain. Shorten dt, give substeps, or state a discrete model."

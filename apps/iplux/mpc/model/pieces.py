@@ -112,8 +112,8 @@ class Piece:
             self._compiled[key] = one.map(count).buffer()
         (buffer, run), given = self._compiled[key], np.ascontiguousarray(cases.T)
         found = np.empty((count, 1 + self.free, self.rows.shape[1]))
-        buffer.set_arg(0, memoryview(given))
-        buffer.set_res(0, memoryview(found))
+        buffer.set_arg(0, given.data)
+        buffer.set_res(0, found.data)
         run()
         return found.T[:, 0], found.T[:, 1:]
 
