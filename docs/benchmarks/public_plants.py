@@ -31,14 +31,14 @@ def matrix(weight, size):
     return np.asarray(weight) if np.ndim(weight) == 2 else np.diag(np.broadcast_to(weight, size))
 
 
-def simulate(case, **options):
+def controller_of(case, **options):
     plant = mpc.Plant.from_matrices(case.A, case.B, case.states, case.inputs, case.dt, E=case.E)
     n = len(case.A)
     limits = [
         mpc.Limit(f"limit {k}", x=r.C, u=r.D, lower=r.lo, upper=r.hi, slack_weight=r.slack, shared=r.shared)
         for k, r in enumerate(case.rows)
     ]
-    controller = mpc.Controller(
+    return mpc.Controller(
         plant,
         case.horizon,
         case.Q,
@@ -52,19 +52,29 @@ def simulate(case, **options):
         couplings=limits,
         **options,
     )
+
+
+def simulate(case, **options):
+    controller = controller_of(case, **options)
     signals = {"x_ref": case.x_ref, "u_ref": case.u_ref, "disturbance": case.d, "preview": case.preview}
     return mpc.simulate(controller, case.x0, case.steps, x_bounds=(case.x_lo, case.x_hi), **signals)
 
 
-def central_input(case, k, x, u_before):
-    """Step k's first input, from Clarabel. Its variables are the moves of x from the present, and u."""
+def ahead_of(case, k, value, width, lead=0):
+    return table(value, width).take(k + case.preview * (np.arange(case.horizon) + lead), 0, mode="clip")
+
+
+def central_problem(case, k, x, u_before, origin):
+    """Step k as P, q, and rows lower ≤ Av ≤ upper. v holds x less `origin`, u and slack, block by block.
+
+    Also gives the width of one period in each block of variables, and of rows.
+    """
     (n, m), N = case.B.shape, case.horizon
     now, before = sp.eye_array(N), sp.eye_array(N, k=-1)
-    X, U = np.split(np.eye(N * (n + m)), [N * n])
-    X, U, x_now = sp.csr_array(X), sp.csr_array(U), np.tile(x, N)
+    X, U, x_now = sp.eye_array(N * n, N * (n + m)).tocsr(), sp.eye_array(N * m, N * (n + m), k=N * n).tocsr(), np.tile(origin, N)
 
     def ahead(value, width, lead=0):
-        return table(value, width).take(k + case.preview * (np.arange(N) + lead), 0, mode="clip").ravel()
+        return ahead_of(case, k, value, width, lead).ravel()
 
     Q, R = matrix(case.Q, n), matrix(case.R, m)
     rate, first = sp.kron(now - before, np.eye(m)) @ U, np.append(u_before, np.zeros((N - 1) * m))
@@ -78,7 +88,8 @@ def central_input(case, k, x, u_before):
         (rate, sp.kron(now, matrix(0.0 if case.S is None else case.S, m)), first),
     ]
     P, q = sum(2 * F.T @ W @ F for F, W, _ in squares), sum(-2 * F.T @ (W @ at) for F, W, at in squares)
-    drive = np.tile(case.A @ x - x, N)
+    drive = np.tile(case.A @ origin - origin, N)
+    drive[:n] = case.A @ x - origin
     if case.E is not None:
         drive += sp.kron(now, case.E) @ ahead(case.d, case.E.shape[1])
     dynamics = X - sp.kron(before, case.A) @ X - sp.kron(now, case.B) @ U
@@ -88,36 +99,48 @@ def central_input(case, k, x, u_before):
         ranges.append((rate, -first, -np.asarray(case.du), case.du, np.inf, 0))
     for r in case.rows:
         F = sp.kron(now, r.D) @ U if r.C is None else sp.kron(now, r.C) @ X
-        ranges.append((F, 0 if r.C is None else np.tile(r.C @ x, N), r.lo, r.hi, r.slack, 0))
-    parts = []
+        ranges.append((F, 0 if r.C is None else np.tile(r.C @ origin, N), r.lo, r.hi, r.slack, 0))
+    rows, prices = [(dynamics, drive, drive)], []
     for F, offset, lower, upper, price, lead in ranges:
         width = F.shape[0] // N
-        for sign, bound in ((-1, lower), (1, upper)):
-            limit = sign * (ahead(bound, width, lead) - offset)
-            kept = limit < 1e15
-            parts.append((sign * sp.csr_array(F)[kept], limit[kept], ahead(price, width)[kept]))
-    G, h, price = (
-        join(part)
-        for join, part in zip((sp.vstack, np.hstack, np.hstack), zip(*parts, strict=True), strict=True)
-    )
-    slack = sp.eye_array(len(h), format="csc")[:, np.isfinite(price)]
-    count = slack.shape[1]
+        lower, upper = (ahead(bound, width, lead) for bound in (lower, upper))
+        lower, upper = np.where(lower > -1e15, lower - offset, -np.inf), np.where(upper < 1e15, upper - offset, np.inf)
+        kept = np.isfinite(lower) | np.isfinite(upper)
+        if kept.any():
+            rows.append((sp.csr_array(F)[kept], lower[kept], upper[kept]))
+            prices.append(ahead(price, width)[kept])
+    A, lower, upper = (join(part) for join, part in zip((sp.vstack, np.hstack, np.hstack), zip(*rows, strict=True), strict=True))
+    price = np.concatenate([np.full(N * n, np.inf), *prices])
+    soft = np.isfinite(price)
+    slack, count = sp.eye_array(len(price), format="csc")[:, soft], soft.sum()
+    columns = [n, m, *[np.isfinite(part).sum() // N for part in prices] * 2]
+    return (
+        sp.csc_matrix(sp.triu(sp.block_diag([P, sp.csr_array((2 * count, 2 * count))]))),
+        np.concatenate([q, price[soft], price[soft]]),
+        sp.csc_matrix(sp.block_array([[A, sp.hstack([slack, -slack])], [None, sp.eye_array(2 * count)]])),
+        np.append(lower, np.zeros(2 * count)),
+        np.append(upper, np.full(2 * count, np.inf)),
+    ), (columns, [part[0].shape[0] // N for part in rows] + columns[2:])
+
+
+def conic(P, q, A, lower, upper):
+    fixed = lower == upper
+    below, above, A = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, sp.csr_array(A)
+    cones = [clarabel.ZeroConeT(fixed.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
+    return P, q, sp.csc_matrix(sp.vstack([A[fixed], -A[below], A[above]])), np.r_[upper[fixed], -lower[below], upper[above]], cones
+
+
+def by_clarabel(data, tol):
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
-        False,
-        1e-12,
-        1e-12,
-        1e-12,
-    )
-    found = clarabel.DefaultSolver(
-        sp.csc_matrix(sp.triu(sp.block_diag([P, sp.csr_array((count, count))]))),
-        np.append(q, price[np.isfinite(price)]),
-        sp.csc_matrix(sp.block_array([[dynamics, None], [G, -slack], [None, -sp.eye_array(count)]])),
-        np.concatenate([drive, h, np.zeros(count)]),
-        [clarabel.ZeroConeT(N * n), clarabel.NonnegativeConeT(len(h) + count)],
-        settings,
-    ).solve()
-    return np.array(found.x[N * n : N * n + m])
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    return np.array(clarabel.DefaultSolver(*data, settings).solve().x)
+
+
+def central_input(case, k, x, u_before):
+    """Moves from the present state keep an offset out of Clarabel's tolerances."""
+    plan = by_clarabel(conic(*central_problem(case, k, x, u_before, x)[0]), 1e-12)
+    return plan[case.horizon * len(x) :][: len(u_before)]
 
 
 def beside_a_stuck_tank(case, weight):
