@@ -71,7 +71,11 @@ def central_problem(case, k, x, u_before, origin):
     """
     (n, m), N = case.B.shape, case.horizon
     now, before = sp.eye_array(N), sp.eye_array(N, k=-1)
-    X, U, x_now = sp.eye_array(N * n, N * (n + m)).tocsr(), sp.eye_array(N * m, N * (n + m), k=N * n).tocsr(), np.tile(origin, N)
+    X, U, x_now = (
+        sp.eye_array(N * n, N * (n + m)).tocsr(),
+        sp.eye_array(N * m, N * (n + m), k=N * n).tocsr(),
+        np.tile(origin, N),
+    )
 
     def ahead(value, width, lead=0):
         return ahead_of(case, k, value, width, lead).ravel()
@@ -104,12 +108,18 @@ def central_problem(case, k, x, u_before, origin):
     for F, offset, lower, upper, price, lead in ranges:
         width = F.shape[0] // N
         lower, upper = (ahead(bound, width, lead) for bound in (lower, upper))
-        lower, upper = np.where(lower > -1e15, lower - offset, -np.inf), np.where(upper < 1e15, upper - offset, np.inf)
+        lower, upper = (
+            np.where(lower > -1e15, lower - offset, -np.inf),
+            np.where(upper < 1e15, upper - offset, np.inf),
+        )
         kept = np.isfinite(lower) | np.isfinite(upper)
         if kept.any():
             rows.append((sp.csr_array(F)[kept], lower[kept], upper[kept]))
             prices.append(ahead(price, width)[kept])
-    A, lower, upper = (join(part) for join, part in zip((sp.vstack, np.hstack, np.hstack), zip(*rows, strict=True), strict=True))
+    A, lower, upper = (
+        join(part)
+        for join, part in zip((sp.vstack, np.hstack, np.hstack), zip(*rows, strict=True), strict=True)
+    )
     price = np.concatenate([np.full(N * n, np.inf), *prices])
     soft = np.isfinite(price)
     slack, count = sp.eye_array(len(price), format="csc")[:, soft], soft.sum()
@@ -127,7 +137,13 @@ def conic(P, q, A, lower, upper):
     fixed = lower == upper
     below, above, A = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed, sp.csr_array(A)
     cones = [clarabel.ZeroConeT(fixed.sum()), clarabel.NonnegativeConeT(below.sum() + above.sum())]
-    return P, q, sp.csc_matrix(sp.vstack([A[fixed], -A[below], A[above]])), np.r_[upper[fixed], -lower[below], upper[above]], cones
+    return (
+        P,
+        q,
+        sp.csc_matrix(sp.vstack([A[fixed], -A[below], A[above]])),
+        np.r_[upper[fixed], -lower[below], upper[above]],
+        cones,
+    )
 
 
 def by_clarabel(data, tol):

@@ -13,7 +13,16 @@ from functools import partial
 
 import numpy as np
 import osqp
-from public_plants import RIGHT, ahead_of, by_clarabel, central_input, central_problem, conic, controller_of, simulate
+from public_plants import (
+    RIGHT,
+    ahead_of,
+    by_clarabel,
+    central_input,
+    central_problem,
+    conic,
+    controller_of,
+    simulate,
+)
 from timing import heading, row, timed
 
 ROUNDS = 3
@@ -21,7 +30,9 @@ ROUNDS = 3
 
 def shifted(values, widths, horizon):
     blocks = np.split(values, np.cumsum(widths)[:-1] * horizon)
-    return np.concatenate([np.append(block[width:], block[-width:]) for block, width in zip(blocks, widths, strict=True)])
+    return np.concatenate(
+        [np.append(block[width:], block[-width:]) for block, width in zip(blocks, widths, strict=True)]
+    )
 
 
 def steps_of(case):
@@ -30,7 +41,11 @@ def steps_of(case):
     inputs = np.vstack([np.clip(np.zeros(m), case.u_lo, case.u_hi), result.inputs.to_numpy()])
     for k, (x, before) in enumerate(zip(result.states.to_numpy()[:-1], inputs, strict=False)):
         ours = {"x_ref": ahead_of(case, k, case.x_ref, n, 1), "u_ref": ahead_of(case, k, case.u_ref, m)}
-        ours = {name: value if np.ptp(value, axis=0).any() else value[0] for name, value in ours.items() if value.any()}
+        ours = {
+            name: value if np.ptp(value, axis=0).any() else value[0]
+            for name, value in ours.items()
+            if value.any()
+        }
         if case.d is not None:
             ours["disturbance"] = ahead_of(case, k, case.d, case.E.shape[1])
         if np.ndim(case.x_lo) == 2:
@@ -51,7 +66,11 @@ def by_osqp(case, steps):
     for _, _, ((_, q, _, lower, upper), widths), _ in steps:
         start = last and [shifted(v, w, case.horizon) for v, w in zip((last.x, last.y), widths, strict=True)]
         seconds, last = timed(partial(step, q, lower, upper, start))
-        yield seconds, last.x[case.horizon * len(case.A) :][: case.B.shape[1]] + (0 if last.info.status == "solved" else np.nan)
+        yield (
+            seconds,
+            last.x[case.horizon * len(case.A) :][: case.B.shape[1]]
+            + (0 if last.info.status == "solved" else np.nan),
+        )
 
 
 def measure(case, peers=True):
@@ -66,10 +85,15 @@ def measure(case, peers=True):
         if peers:
             runs[1].append(list(by_osqp(case, steps)))
             found = [timed(partial(by_clarabel, conic(*problem), 1e-6)) for _, _, (problem, _), _ in steps]
-            runs[2].append([(seconds, v[case.horizon * len(case.A) :][: right.shape[1]]) for seconds, v in found])
+            runs[2].append(
+                [(seconds, v[case.horizon * len(case.A) :][: right.shape[1]]) for seconds, v in found]
+            )
     width = np.where(room < 1e15, room, np.ptp(right, axis=0))
     return np.median(iterations), [
-        (np.median([seconds for run in own for seconds, _ in run[1:]]), (abs([u for _, u in own[0]] - right) / width).max())
+        (
+            np.median([seconds for run in own for seconds, _ in run[1:]]),
+            (abs([u for _, u in own[0]] - right) / width).max(),
+        )
         for own in filter(None, runs)
     ]
 

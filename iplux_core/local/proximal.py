@@ -238,14 +238,3 @@ def distance_to_a_corner(costs: Costs, j: int, x: float) -> float:
     for k in range(costs.kinks.start[j], costs.kinks.start[j + 1]):
         distance = min(distance, abs(x - costs.kinks.at[k]))
     return distance
-
-
-@kernel
-def margins(costs: Costs, x: Vector, price: Vector) -> tuple[Vector, Vector]:
-    """How far each x_j is from a kink or bound, and how far its price may change before it leaves one."""
-    distance, hold = np.empty(len(x)), np.empty(len(x))
-    for j in range(len(x)):
-        below, above = slopes(costs, j, x[j])
-        distance[j] = distance_to_a_corner(costs, j, x[j])
-        hold[j] = max(0.0, min(-below - price[j], above + price[j]))
-    return distance, hold

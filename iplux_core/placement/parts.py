@@ -47,6 +47,8 @@ class Parts:
 
     def combine(self, table: Vector, maxima: int = 0) -> Vector:
         """Complete a table with a column for each part: sums, then `maxima` rows of maxima."""
+        if self._transport.size == 1:  # the sum still counts
+            return self._transport.reduce(table, maxima * self.count)
         own = table[:, : self.shared]
         own[:] = self._transport.reduce(own.ravel(), maxima * self.shared).reshape(own.shape)
         return table

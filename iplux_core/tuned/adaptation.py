@@ -7,13 +7,16 @@ limit, also moves its base step towards the ratio of its own travel to that of i
 The changes fade, so that their logarithms have a finite sum, as the proof of convergence requires.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from iplux_core.arrays import Mask, Vector, add_up
-from iplux_core.local.proximal import margins
-from iplux_core.processes.transport import anywhere
+from iplux_core.arrays import Index, Mask, Vector, add_up
+from iplux_core.local.proximal import Costs, distance_to_a_corner, slopes
+from iplux_core.numerics.compiled import inlined, outer
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import Model, Sums, multiply
+from iplux_core.tuned.kernels import INFEASIBILITY, STATIONARITY, Model, State, row_times
 
 # These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
 SHORTEST, LONGEST, UNBOUNDED = 1e-14, 300.0, 30.0
@@ -28,12 +31,33 @@ FADING = 200_000
 """After this many iterations, changes shrink as the inverse square of the count."""
 TINY = 1e-60
 
+TRAVEL, COUNT, FITTED_TRAVEL, FITTED_COUNT, URGENCY = range(5)
+"""The sums of a refit."""
+
+
+class Journey(NamedTuple):
+    """Of each column since the last refit, in base steps: its squared travel, and that of its price."""
+
+    travel: Vector
+    pull: Vector
+    hold: Vector
+    """How far its price may change before it leaves a bound or kink."""
+
+
+class Steps(NamedTuple):
+    step: Vector
+    base: Vector
+    scale: Vector
+    fitted: Mask
+    """Whether the base adapts."""
+
 
 class Adaptation:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.base = engine, engine.step
         self._first: tuple[Vector, Model] | None = engine.step, engine.model
         self.first_omega, self.fitted = engine.omega, (engine.metric.sharers > 1) | engine.lifted.tied
+        self._drifting = np.zeros(engine.parts.count, bool)
         self.tie = np.arange(len(self.base))
         """A function's own prox takes one step for all its variables, so those are fitted together."""
         for block in engine.lifted.blocks:
@@ -59,79 +83,169 @@ class Adaptation:
     def resume(self) -> None:
         """Start a solve with the last ω. Where the prices are right from the start, each would lower it."""
         omega, first = self.engine.omega, self.first_omega
-        self.engine.omega = np.where(omega > 0, omega.clip(1e-2 * first, 1e4 * first), first)
-
-    def balance(self, sums: Sums, tol: float, iteration: int) -> None:
-        """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel."""
-        engine, state = self.engine, self.engine.state
-        primal, dual = engine.totals(
-            [(state.x1 - state.x0) ** 2 / engine.step, engine.metric.pull(engine.y1 - state.y0) * engine.step]
+        self.engine.omega = np.where(
+            omega > 0, np.minimum(np.maximum(omega, 1e-2 * first), 1e4 * first), first
         )
-        ratio = np.sqrt((dual / engine.omega**2 + TINY**2) / (primal + TINY**2))
-        self._drifting, factor = ratio > DRIFT, np.sqrt(ratio.clip(0.05, 20))
-        # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
-        rows, prices = sums.infeasibility, sums.stationarity
-        push = (((rows + TINY) / (prices + TINY)) ** 0.15).clip(0.1, 10)
-        factor = np.where((rows > tol) & (prices < tol / 10), np.maximum(factor, push), factor)
-        factor = np.where((prices > tol) & (rows < tol / 10), np.minimum(factor, push), factor)
-        factor[np.maximum(rows, prices) < tol / 100] = 1
-        # Prices that have overshot travel far only because the variables have yet to answer.
-        overshot = self._drifting & (prices > np.maximum(rows, 1))
-        factor, self._drifting = np.where(overshot, push, factor), self._drifting & ~overshot
-        omega = engine.omega * factor ** _fade(iteration)
-        engine.omega = omega.clip(self.first_omega / OMEGA_RANGE, self.first_omega * OMEGA_RANGE)
+
+    def balance(self, sums: Vector, tol: float, iteration: int) -> None:
+        """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel."""
+        engine, travel = self.engine, np.zeros((2, self.engine.parts.count))
+        _add_travel(
+            engine.model.part,
+            engine.state,
+            engine.step,
+            engine.metric.pull(engine.y1 - engine.state.y0),
+            travel,
+        )
+        engine.parts.combine(travel)
+        engine.omega = engine.omega.copy()
+        _balance(travel, sums, self.first_omega, float(tol), _fade(iteration), engine.omega, self._drifting)
 
     def refit(self, iteration: int) -> None:
-        step = self.engine.step
-        self.engine.set_step(step * (self._fitted_step(iteration) / step) ** _fade(iteration))
-
-    def _fitted_step(self, iteration: int) -> Vector:
         """New steps, from the travel since the last mark."""
-        engine, base, fitted, part = self.engine, self.base, self.fitted, self.engine.lifted.part
-        omega = engine.omega[part]
-        travel = (engine.state.x1 - self._x) ** 2 / base
-        pull = engine.metric.pull(engine.y1 - self._y) * base / omega**2
-        both = travel + pull
-        every, count, among_fitted, fitted_count = engine.totals(
-            [both, np.ones(len(both)), both * fitted, fitted.astype(float)]
+        engine, size, dy = self.engine, len(self.base), self.engine.y1 - self._y
+        old, sums = (
+            Steps(engine.step, self.base, engine.lifted.scale, self.fitted),
+            np.zeros((5, engine.parts.count)),
         )
-        # A long run shows that small margins decide, so they are trusted more as it goes on.
-        noise = min(0.06, 4 / iteration) * np.sqrt(every / np.maximum(count, 1))[part] + TINY
-        distance, hold = margins(engine.costs, engine.state.x1, engine.state.price)
-        old, freedom = engine.step / base, self._freedom(distance, hold / omega, noise, omega)
-        relative = old**MEMORY * freedom ** (1 - MEMORY)
-        if anywhere(engine.transport, self._drifting.any()):
-            held = self._drifting[part] & (travel == 0) & (hold > 0)
-            relative[held] = np.minimum(relative, self._squeeze(held, hold)[part] * old)[held].clip(SHORTEST)
-
+        journey = Journey(np.empty(size), engine.metric.pull(dy), np.empty(size))
+        _trace(
+            engine.model,
+            engine.costs,
+            engine.state,
+            old,
+            engine.omega,
+            self._drifting,
+            self._x,
+            dy,
+            journey,
+            sums,
+        )
+        engine.parts.combine(sums)
         if engine.lifted.blocks:
             tied = np.bincount(self.tie)[self.tie]
-            travel, pull = (add_up(self.tie, part, len(base))[self.tie] / tied for part in (travel, pull))
-        noise = 0.7 * np.sqrt(among_fitted / np.maximum(fitted_count, 1))[part[fitted]] + TINY
-        first = engine.lifted.scale[fitted] ** 2
-        ratio = (np.sqrt(travel[fitted]) + noise) / (np.sqrt(pull[fitted]) + noise)
-        self.base = base.copy()
-        self.base[fitted] = np.clip(base[fitted] * ratio**BASE_GAIN, first / BASE_RANGE, first * BASE_RANGE)
-        return self.base * relative
+            for part in journey.travel, journey.pull:
+                part[:] = add_up(self.tie, part, size)[self.tie] / tied
+        # A long run shows that small margins decide, so they are trusted more as it goes on.
+        blur, step, self.base = min(0.06, 4 / iteration), np.empty(size), np.empty(size)
+        _fit(
+            engine.model.part,
+            engine.costs,
+            engine.state.x1,
+            old,
+            engine.omega,
+            self._drifting,
+            journey,
+            sums,
+            blur,
+            step,
+            self.base,
+        )
+        engine.set_step(step if iteration <= FADING else old.step * (step / old.step) ** _fade(iteration))
 
-    def _squeeze(self, held: Mask, hold: Vector) -> Vector:
-        """As in a ratio test: prices should speed up only until they release the first held variable."""
-        engine, drift = self.engine, np.empty(len(hold))
-        multiply(engine.model.At, engine.y1 - self._y, drift)
-        ahead = margins(engine.costs, engine.state.x1, engine.state.price + drift)[1]
-        loss, held = np.zeros(len(hold)), held & np.isfinite(hold)
-        loss[held] = 1 - ahead[held] / hold[held]
-        (urgency,) = engine.totals([loss.clip(0) ** 2])
-        return (np.sqrt(urgency) / OVERSHOOT).clip(SQUEEZE, 1)
 
-    def _freedom(self, distance: Vector, hold: Vector, noise: Vector, omega: Vector) -> Vector:
-        """The room that a variable has, over the force that holds it. `noise` blurs smaller margins."""
-        engine, unit = self.engine, np.sqrt(self.base)
-        freedom = np.where(np.isinf(distance), UNBOUNDED, (distance / unit + noise) / (hold * unit + noise))
+@outer
+def _add_travel(part: Index, state: State, step: Vector, pull: Vector, travel: Vector) -> None:
+    for j in range(len(step)):
+        travel[0, part[j]] += (state.x1[j] - state.x0[j]) ** 2 / step[j]
+        travel[1, part[j]] += pull[j] * step[j]
+
+
+@outer
+def _balance(
+    travel: Vector, sums: Vector, first: Vector, tol: float, fade: float, omega: Vector, drifting: Mask
+) -> None:
+    for part in range(len(omega)):
+        ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
+        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
+        # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
+        rows, prices = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
+        push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
+        if rows > tol and prices < tol / 10:
+            factor = max(factor, push)
+        if prices > tol and rows < tol / 10:
+            factor = min(factor, push)
+        if max(rows, prices) < tol / 100:
+            factor = 1.0
+        # Prices that have overshot travel far only because the variables have yet to answer.
+        if drifting[part] and prices > max(rows, 1.0):
+            drifting[part], factor = False, push
+        omega[part] = _within(
+            omega[part] * factor**fade, first[part] / OMEGA_RANGE, first[part] * OMEGA_RANGE
+        )
+
+
+@outer
+def _trace(
+    model: Model,
+    costs: Costs,
+    state: State,
+    old: Steps,
+    omega: Vector,
+    drifting: Mask,
+    x_before: Vector,
+    dy: Vector,
+    journey: Journey,
+    sums: Vector,
+) -> None:
+    for j in range(len(x_before)):
+        part, x, price = model.part[j], state.x1[j], state.price[j]
+        below, above = slopes(costs, j, x)
+        travel = journey.travel[j] = (x - x_before[j]) ** 2 / old.base[j]
+        pull = journey.pull[j] = journey.pull[j] * old.base[j] / omega[part] ** 2
+        hold = journey.hold[j] = max(0.0, min(-below - price, above + price))
+        sums[TRAVEL, part] += travel + pull
+        sums[COUNT, part] += 1
+        if old.fitted[j]:
+            sums[FITTED_TRAVEL, part] += travel + pull
+            sums[FITTED_COUNT, part] += 1
+        # As in a ratio test: prices should speed up only until they release the first held variable.
+        if drifting[part] and travel == 0 and 0 < hold < math.inf:
+            price += row_times(model.At, j, dy)
+            sums[URGENCY, part] += max(1 - max(0.0, min(-below - price, above + price)) / hold, 0.0) ** 2
+
+
+@outer
+def _fit(
+    of_column: Index,
+    costs: Costs,
+    x: Vector,
+    old: Steps,
+    omega: Vector,
+    drifting: Mask,
+    journey: Journey,
+    sums: Vector,
+    blur: float,
+    step: Vector,
+    base: Vector,
+) -> None:
+    for j in range(len(x)):
+        part, unit, hold = of_column[j], math.sqrt(old.base[j]), journey.hold[j]
+        # The room that a variable has, over the force that holds it. Smaller margins than the noise blur.
+        noise = blur * math.sqrt(sums[TRAVEL, part] / sums[COUNT, part]) + TINY
+        distance, freedom = distance_to_a_corner(costs, j, x[j]), UNBOUNDED
+        if distance < math.inf:
+            freedom = (distance / unit + noise) / (hold / omega[part] * unit + noise)
         # A step far beyond 1 / curvature moves a variable no further, and only slows its rows.
-        with np.errstate(divide="ignore"):
-            useful = np.maximum(1.5 * omega / (engine.costs.curvature * self.base), 1e-3)
-        return np.clip(np.minimum(freedom, useful), 1e-6, np.where(self.fitted, 1, LONGEST))
+        useful = max(1.5 * omega[part] / (costs.curvature[j] * old.base[j]), 1e-3)
+        freedom = _within(min(freedom, useful), 1e-6, 1.0 if old.fitted[j] else LONGEST)
+        before = old.step[j] / old.base[j]
+        relative = freedom * (before / freedom) ** MEMORY
+        if drifting[part] and journey.travel[j] == 0 and hold > 0:
+            squeeze = _within(math.sqrt(sums[URGENCY, part]) / OVERSHOOT, SQUEEZE, 1.0)
+            relative = max(min(relative, squeeze * before), SHORTEST)
+        base[j] = old.base[j]
+        if old.fitted[j]:
+            noise = 0.7 * math.sqrt(sums[FITTED_TRAVEL, part] / sums[FITTED_COUNT, part]) + TINY
+            ratio = (math.sqrt(journey.travel[j]) + noise) / (math.sqrt(journey.pull[j]) + noise)
+            first = old.scale[j] ** 2
+            base[j] = _within(base[j] * ratio**BASE_GAIN, first / BASE_RANGE, first * BASE_RANGE)
+        step[j] = base[j] * relative
+
+
+@inlined
+def _within(value: float, lowest: float, highest: float) -> float:
+    return min(max(value, lowest), highest)
 
 
 def _fade(iteration: int) -> float:

@@ -70,7 +70,8 @@ class Search(ABC):
             self.vector = self._corrected()
             pace.restart()
             pace.note(1, self._load())
-            twin.anchor(0 * self.x, 0 * twin.b)
+            twin.place(0, 0)
+            twin.anchor()
         twin.run(pace.k - 1, count, pace.anchored)
         pace.note(count, self._check(self._corrected()))
 

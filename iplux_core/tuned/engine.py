@@ -102,14 +102,12 @@ class Engine:
         )
         self.factorisations += 1
 
-    def anchor(self, x: Vector, y: Vector) -> None:
-        """Start a new run of steps from (x, y)."""
-        state = self.state
-        state.x0[:] = state.x[:] = state.x1[:] = x
-        state.y0[:] = state.y[:] = y
-        state.dy[:] = 0
-        np.divide(self.step, self.omega[self.lifted.part], out=state.tau)
-        state.omega[:] = self.omega[self.lifted.row_part]
+    def anchor(self) -> None:
+        """Start a new run of steps from where the last step led."""
+        kernels.anchor(self.model, self.state, self.step, self.omega)
+
+    def place(self, x: Vector | float, y: Vector | float) -> None:
+        self.state.x1[:], self.state.y[:], self.state.dy[:] = x, y, 0
 
     @property
     def y1(self) -> Vector:
@@ -135,17 +133,17 @@ class Engine:
         kernels.residual(model, state.x1, state.residual)
         self.halo.collect(state.residual)
 
-    def measure(self, marks: kernels.Marks) -> kernels.Sums:
-        table, x = np.zeros((len(kernels.Sums._fields), self.parts.count)), self.state.x1
-        sums = kernels.Sums(*table)
-        kernels.measure(self.model, self.costs, marks, self.state, sums)
-        sums.cost[:] += self.constant
+    def measure(self, marks: kernels.Marks) -> Vector:
+        """The complete `SUMS`."""
+        sums = np.empty((len(kernels.SUMS), self.parts.count))
+        kernels.measure(self.model, self.costs, marks, self.state, self.constant, sums)
         if self.blocks.costs and not self.costless:
             # A prox lands in its own set, so an infinite value there is only rounding.
-            values = np.nan_to_num(self.blocks.values(x), posinf=0)
-            sums.cost[:] += add_up(self.lifted.part[self.blocks.first_columns], values, self.parts.count)
-        self.parts.combine(table, 2)
-        return sums
+            values = np.nan_to_num(self.blocks.values(self.state.x1), posinf=0)
+            sums[kernels.COST] += add_up(
+                self.lifted.part[self.blocks.first_columns], values, self.parts.count
+            )
+        return self.parts.combine(sums, 2)
 
     def totals(self, by_column: Sequence[Vector], by_row: Sequence[Vector] = ()) -> Vector:
         """Each part's sum of each of these terms, which belong to the columns or to this shard's rows."""

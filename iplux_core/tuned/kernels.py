@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from iplux_core.arrays import Index, Mask, Vector
 from iplux_core.local.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
-from iplux_core.numerics.compiled import inlined, lean_kernel
+from iplux_core.numerics.compiled import direct, inlined, lean_kernel, outer
 
 RELAXATION = 1.85
 
@@ -86,15 +86,8 @@ class Marks(NamedTuple):
     row_noise: Vector
 
 
-class Sums(NamedTuple):
-    """What a check adds up for each part of the problem; of the last two, it takes the maximum."""
-
-    cost: Vector
-    primal_gap: Vector
-    dual_gap: Vector
-    squared_movement: Vector
-    stationarity: Vector
-    infeasibility: Vector
+COST, PRIMAL_GAP, DUAL_GAP, MOVEMENT, STATIONARITY, INFEASIBILITY = SUMS = range(6)
+"""What a check adds up for each part of the problem; of the last two, it takes the maximum."""
 
 
 @inlined
@@ -112,13 +105,24 @@ def multiply(matrix: Matrix, x: Vector, out: Vector) -> None:
 
 
 @lean_kernel
-def residual(model: Model, x: Vector, out: Vector) -> None:
+def _residual(model: Model, x: Vector, out: Vector) -> None:
     for i in range(len(out)):
         out[i] = row_times(model.A, i, x) - model.b[i]
 
 
+@outer
+def anchor(model: Model, state: State, step: Vector, omega: Vector) -> None:
+    """Start a new run of steps from where the last step led."""
+    for j in range(len(step)):
+        state.x0[j] = state.x[j] = state.x1[j]
+        state.tau[j] = step[j] / omega[model.part[j]]
+    for i in range(len(state.y)):
+        state.y0[i] = state.y[i] = state.y[i] + state.dy[i]
+        state.dy[i], state.omega[i] = 0.0, omega[model.row_part[i]]
+
+
 @lean_kernel
-def primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
+def _primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
     """Move the state by the last step, then take x⁺. One loop over x keeps large problems in the cache."""
     x, x1, y, tau, v = state.x, state.x1, state.y, state.tau, state.v
     weight = k / (k + 1) if anchored else RELAXATION / 2
@@ -134,21 +138,21 @@ def primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int
 
 
 @lean_kernel
-def reflect(model: Model, state: State) -> None:
+def _reflect(model: Model, state: State) -> None:
     for j in range(len(state.x)):
         state.v[j] = 2 * state.x1[j] - state.x[j]
-    residual(model, state.v, state.reflected_residual)
+    _residual(model, state.v, state.reflected_residual)
 
 
-@lean_kernel
+@outer
 def primal_half(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
     """All of a step that comes before the messages to the owners."""
-    primal_step(model, costs, groups, state, k, anchored)
-    reflect(model, state)
+    _primal_step(model, costs, groups, state, k, anchored)
+    _reflect(model, state)
 
 
 @lean_kernel
-def dual_step(S: Factor, state: State) -> None:
+def _dual_step(S: Factor, state: State) -> None:
     dy = state.dy
     for i in range(len(S.inverse_pivot)):
         dy[i] = state.omega[i] * state.reflected_residual[i]
@@ -170,9 +174,13 @@ def beyond(value: float, noise: float) -> float:
     return value - min(max(value, -noise), noise)
 
 
-@lean_kernel
-def measure(model: Model, costs: Costs, marks: Marks, state: State, sums: Sums) -> None:
-    """Add this shard's terms to the sums."""
+@outer
+def measure(model: Model, costs: Costs, marks: Marks, state: State, constant: Vector, sums: Vector) -> None:
+    """This shard's terms of the `SUMS`, with a column for each part."""
+    for part in range(len(constant)):
+        for row in range(len(sums)):
+            sums[row, part] = constant[part] if row == COST else 0.0
+    cost = gap = movement = worst = 0.0
     for j in range(len(state.x)):
         x, part, tau = state.x1[j], model.part[j], state.tau[j]
         dx, price_change = x - state.x[j], row_times(model.At, j, state.dy)
@@ -185,22 +193,43 @@ def measure(model: Model, costs: Costs, marks: Marks, state: State, sums: Sums) 
             price = state.price[j] + price_change
             error = max(below + price, 0.0) + min(above + price, 0.0)
         error = beyond(error, marks.price_noise[j])
-        sums.cost[part] += separable_cost(costs, j, x)
-        sums.dual_gap[part] += marks.lever[j] * error
-        sums.squared_movement[part] += dx * (dx / tau - 2 * price_change)
-        sums.stationarity[part] = max(sums.stationarity[part], abs(error) / marks.price[j])
+        cost += separable_cost(costs, j, x)
+        gap += marks.lever[j] * error
+        movement += dx * (dx / tau - 2 * price_change)
+        worst = max(worst, abs(error) / marks.price[j])
+        if j + 1 == len(state.x) or model.part[j + 1] != part:
+            sums[COST, part] += cost
+            sums[DUAL_GAP, part] += gap
+            sums[MOVEMENT, part] += movement
+            sums[STATIONARITY, part] = max(sums[STATIONARITY, part], worst)
+            cost = gap = movement = worst = 0.0
     for i in range(len(marks.unit)):
         part, error = model.row_part[i], beyond(state.residual[i], marks.row_noise[i])
-        sums.primal_gap[part] += (state.y[i] + state.dy[i]) * error
-        sums.squared_movement[part] += state.dy[i] * state.reflected_residual[i]
-        sums.infeasibility[part] = max(sums.infeasibility[part], abs(error) / marks.unit[i])
+        sums[PRIMAL_GAP, part] += (state.y[i] + state.dy[i]) * error
+        sums[MOVEMENT, part] += state.dy[i] * state.reflected_residual[i]
+        sums[INFEASIBILITY, part] = max(sums[INFEASIBILITY, part], abs(error) / marks.unit[i])
 
 
-@lean_kernel
+@outer
+def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None:
+    """From complete sums, each part's cost, squared movement, infeasibility, stationarity and gap."""
+    for part in range(len(omega)):
+        table[0, part], table[1, part] = sums[COST, part], sums[MOVEMENT, part] / omega[part]
+        table[2, part], table[3, part] = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
+        gap = abs(sums[PRIMAL_GAP, part]) + abs(sums[DUAL_GAP, part])
+        table[4, part] = gap / (cost_unit[part] + abs(sums[COST, part]))
+
+
+@outer
 def run_alone(
     model: Model, costs: Costs, groups: Groups, state: State, k: int, count: int, anchored: bool
 ) -> None:
     """`count` steps, for a shard that needs neither other shards nor Python in between."""
     for step in range(k, k + count):
-        primal_half(model, costs, groups, state, step, anchored)
-        dual_step(model.S, state)
+        _primal_step(model, costs, groups, state, step, anchored)
+        _reflect(model, state)
+        _dual_step(model.S, state)
+
+
+residual, reflect = direct(_residual), direct(_reflect)
+primal_step, dual_step = direct(_primal_step), direct(_dual_step)

@@ -10,7 +10,7 @@ from iplux_core.method import Iterate, Labels, Method
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status, Traffic
 from iplux_core.processes.transport import anywhere, maximum, total
-from iplux_core.tuned import certificates
+from iplux_core.tuned import certificates, kernels
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.pace import Pace
@@ -19,8 +19,8 @@ from iplux_core.tuned.yardstick import Yardstick
 FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
 REFIT_SHARE = 0.1
 """The steps are refitted, at a restart, when this share of all iterations has passed since the last time."""
-LEAST_SEARCH = 400
-"""A search for a proof may take this many iterations, or as many as the solve has taken."""
+FIRST_SEARCH, LEAST_SEARCH = 200, 400
+"""A search for a proof may take the second of these iterations, or as many as the solve has taken."""
 OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
 """The tags of what the state holds beside the iterate."""
 
@@ -58,7 +58,8 @@ class TunedMethod(Method):
         engine = self.engine
         self.adaptation.forget()
         engine.omega, self._cold = np.zeros(engine.parts.count), True
-        engine.state.x1[:] = engine.state.y[:] = engine.state.dy[:] = self.yardstick.level[:] = 0
+        engine.place(0, 0)
+        self.yardstick.level[:] = 0
 
     def warm_start(self) -> Iterate | None:
         return None if self._cold else self.iterate()
@@ -92,12 +93,14 @@ class TunedMethod(Method):
         self.adaptation.resume()
         self.yardstick.begin(remember=self.rolling)
         engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
-        self._refresh_at = self._searched = self._search_at = 0
+        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_SEARCH
         self._pace = Pace()
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None
-        self._begin(engine.cold_start() if self._cold else engine.state.x1, engine.y1)
+        if self._cold:
+            engine.place(engine.cold_start(), engine.y1)
+        self._begin()
         self._cold = False
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
@@ -116,9 +119,10 @@ class TunedMethod(Method):
             return self._last, Status.UNBOUNDED if self.engine.costless else Status.OPTIMAL
         if pace.stalled and pace.iteration >= self._search_at:
             self._search = certificates.suspect(
-                self.engine, self.yardstick, self._sums.infeasibility > tol, tol
+                self.engine, self.yardstick, self._sums[kernels.INFEASIBILITY] > tol, tol
             )
             self._search_until = self._searched + max(LEAST_SEARCH, pace.iteration)
+            self._search_at = pace.iteration + pace.iteration // 2
             self.suspicion = self._search.status if self._search else None
         return self._last, None
 
@@ -164,13 +168,13 @@ class TunedMethod(Method):
                 engine.set_step(step)
         (engine.omega,) = engine.parts.gather(yardstick.cell_part[cells], omega[None], 1).clip(0)
         self._cold = not anywhere(self.shard.transport, omega.any())
-        engine.state.x1[:], engine.state.y[:], engine.state.dy[:] = x, y, 0
+        engine.place(x, y)
 
     def _done(self, residuals: Residuals, tol: float) -> bool:
         return residuals.infeasibility <= tol if self.engine.costless else residuals.within(tol)
 
-    def _begin(self, x: Vector, y: Vector) -> None:
-        self.engine.anchor(x, y)
+    def _begin(self) -> None:
+        self.engine.anchor()
         self._pace.restart()
         self._refitted_at = self._pace.iteration
         self.adaptation.mark()
@@ -200,22 +204,20 @@ class TunedMethod(Method):
 
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
         engine = self.engine
-        self._sums = sums = engine.measure(self.yardstick.marks)
-        gap = (abs(sums.primal_gap) + abs(sums.dual_gap)) / (self.yardstick.cost_unit + abs(sums.cost))
-        table = [sums.cost, sums.squared_movement / engine.omega, sums.infeasibility, sums.stationarity, gap]
-        cost, movement, *errors = engine.parts.overall(np.array(table), 3)
+        self._sums, table = engine.measure(self.yardstick.marks), np.empty((5, engine.parts.count))
+        kernels.judge(self._sums, engine.omega, self.yardstick.cost_unit, table)
+        cost, movement, *errors = engine.parts.overall(table, 3)
         return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
 
     def _restart(self, tol: float) -> None:
         engine, iteration = self.engine, self._pace.iteration
-        x, y = engine.state.x1, engine.y1
         self.adaptation.balance(self._sums, tol, iteration)
         first = FIRST_ROLLING_REFIT if self.rolling else FIRST_REFIT
         if iteration >= first and iteration - self._refitted_at >= REFIT_SHARE * iteration:
             self.adaptation.refit(iteration)
-            self._begin(x, y)
+            self._begin()
         else:
-            engine.anchor(x, y)
+            engine.anchor()
             self._pace.restart()
 
     def _look(self, search: certificates.Search, count: int) -> tuple[Residuals, Status | None]:
@@ -239,7 +241,8 @@ class TunedMethod(Method):
         self.reset()
         engine.omega = self.adaptation.first_omega = np.ones(engine.parts.count)
         self._cold, self._refresh_at = False, 0
-        self._begin(engine.cold_start(), engine.y1)
+        engine.place(engine.cold_start(), 0)
+        self._begin()
 
 
 def _links(row: Index, holder: Index, owner: Index) -> tuple[int, int]:

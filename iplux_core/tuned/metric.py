@@ -12,7 +12,7 @@ import numpy as np
 
 from iplux_core.arrays import Index, Vector
 from iplux_core.functions.terms import Entries
-from iplux_core.numerics.compiled import counting_sort, kernel
+from iplux_core.numerics.compiled import counting_sort, kernel, outer
 from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Factor, Matrix
@@ -45,7 +45,7 @@ class Metric:
         self.sharers = np.bincount(self.runs.run_column, minlength=columns)
         self.A = Matrix(row_start.astype(np.uint32), column[by_row].astype(np.uint32), value[by_row])
         self.At = Matrix(column_start.astype(np.uint32), row.astype(np.uint32), value)
-        self._pattern = _pattern(self.runs)
+        self._pattern, self._work = _pattern(self.runs), np.zeros(len(owner))
         self._assemble(own_rows, halo)
 
     def set_entries(self, weights: Vector) -> None:
@@ -60,14 +60,17 @@ class Metric:
         return self.A._replace(value=abs(self.A.value)), self.At._replace(value=abs(self.At.value))
 
     def factor(self, step: Vector) -> Factor:
-        parts, values = _gram(self.runs, *self._pattern, self.sharers * step), np.zeros(self._entries)
+        parts, values = np.empty(len(self._pattern[1])), np.zeros(self._entries)
+        _gram(self.runs, *self._pattern, self.sharers, step, self._work, parts)
         values[self._own_places] = parts[: len(self._own_places)]
         self._halo.collect(parts, into=values)
         return self._factorisation(values)
 
     def pull(self, y: Vector) -> Vector:
         """p with yᵀSy = Σ step_j p_j: the square of how hard the owners pull on each variable."""
-        return _pull(self.runs, self.sharers, y)
+        squares = np.zeros(len(self.sharers))
+        _pull(self.runs, self.sharers, y, squares)
+        return squares
 
     def _assemble(self, size: int, halo: Halo) -> None:
         """Find the upper triangle's pattern, from this shard's parts and those of its neighbours."""
@@ -115,28 +118,28 @@ def _pattern(runs: Runs) -> tuple[Index, Index]:
     return start, others
 
 
-@kernel
-def _gram(runs: Runs, start: Index, others: Index, weight: Vector) -> Vector:
+@outer
+def _gram(
+    runs: Runs, start: Index, others: Index, sharers: Index, step: Vector, work: Vector, parts: Vector
+) -> None:
     row, value, run, run_start, run_column, by_row, row_start = runs
-    parts, work = np.empty(len(others)), np.zeros(len(start))
     for i in range(len(start) - 1):
-        for e in by_row[row_start[i] : row_start[i + 1]]:
-            factor = value[e] * weight[run_column[run[e]]]
+        for place in range(row_start[i], row_start[i + 1]):
+            e = by_row[place]
+            j = run_column[run[e]]
+            factor = value[e] * (sharers[j] * step[j])
             for other in range(run_start[run[e]], run_start[run[e] + 1]):
                 if row[other] <= i:
                     work[row[other]] += factor * value[other]
         for k in range(start[i], start[i + 1]):
             parts[k], work[others[k]] = work[others[k]], 0.0
-    return parts
 
 
-@kernel
-def _pull(runs: Runs, sharers: Index, y: Vector) -> Vector:
+@outer
+def _pull(runs: Runs, sharers: Index, y: Vector, squares: Vector) -> None:
     row, value, _, run_start, run_column, _, _ = runs
-    squares = np.zeros(len(sharers))
     for r in range(len(run_column)):
         part = 0.0
         for e in range(run_start[r], run_start[r + 1]):
             part += value[e] * y[row[e]]
         squares[run_column[r]] += sharers[run_column[r]] * part**2
-    return squares

@@ -13,11 +13,11 @@ import numpy as np
 
 from iplux_core.arrays import ROUNDING, Index, Mask, Vector, add_up, distinct_pairs
 from iplux_core.local.proximal import Costs, distance_to_a_corner
-from iplux_core.numerics.compiled import inlined, lean_kernel
+from iplux_core.numerics.compiled import inlined, outer
 from iplux_core.placement.sizes import row_units
 from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import Marks, Matrix, row_times
+from iplux_core.tuned.kernels import Marks, Matrix
 
 HEADROOM = 10
 """A size is this many times the reach, unless the scale is smaller."""
@@ -56,11 +56,22 @@ class Readings(NamedTuple):
 
 
 class Cells(NamedTuple):
+    part: Index
+    least_share: Vector
     level: Vector
     curved_level: Vector
     """The level of the variables with a curved cost alone."""
     cost: Vector
-    floor: Vector
+
+
+class Rows(NamedTuple):
+    """Of this shard's own rows. The stated ones come first."""
+
+    cell: Index
+    unit: Vector
+    anchors: Index
+    in_a_root: Vector
+    """1 for a row that defines a root of a quadratic cost."""
 
 
 class Yardstick:
@@ -70,23 +81,25 @@ class Yardstick:
         self.cell_part, _, cell = distinct_pairs(
             np.append(lifted.part, lifted.row_part[own]), np.append(lifted.holder, lifted.owner[own])
         )
-        cell, self._row_cell = np.split(cell, [size])
+        cell, row_cell = cell[:size], cell[size:]
         self.cells, self.leaders = np.unique(cell[: shard.size], return_index=True)
         """The cells that hold variables of the user, and the first of each."""
-        self._least_share = np.ones(len(self.cell_part))
-        self._least_share[self.cells] = QUIET
+        self._cells = Cells(self.cell_part, *np.ones((4, len(self.cell_part))))
+        self._cells.least_share[self.cells] = QUIET
 
-        root, self._root_row = lifted.cost_roots, np.zeros(len(engine.b))
-        self._root_row[len(shard.own_slots) : lifted.own_rows] = root[lifted.anchors]
+        root, root_row = lifted.cost_roots, np.zeros(len(engine.b))
+        root_row[len(shard.own_slots) : lifted.own_rows] = root[lifted.anchors]
         row, column, value, _ = lifted.matrix
         own_prox, bend = np.zeros(size, bool), np.zeros(size)
         for columns, weight, function, _ in engine.blocks.costs:
             lipschitz, own_prox[columns] = function.lipschitz(), not function.indicator
             bend[columns] = weight * (lipschitz if lipschitz < np.inf else 1 / lifted.scale[columns])
-        products = add_up(column, value**2 * self._root_row[row], size) * ~root
+        products = add_up(column, value**2 * root_row[row], size) * ~root
         self.columns = Columns(lifted.part, cell, lifted.scale, root, products, own_prox, bend)
 
         self._rows = shard.layout.slot_row[shard.own_slots]
+        self._own_rows = Rows(row_cell, shard.unit[self._rows], lifted.anchors, root_row)
+        self.row_unit = shard.unit
         self.readings = Readings(*np.zeros((4, size)))
         (price, noise, lever), (unit, row_noise) = np.zeros((3, size)), np.zeros((2, lifted.own_rows))
         self.marks = Marks(price, noise, lever, lifted.tied, unit, row_noise)
@@ -108,65 +121,48 @@ class Yardstick:
         return self._typical()[0]
 
     def refresh(self, tol: float) -> None:
-        engine, columns, readings = self.engine, self.columns, self.readings
-        shard, x, y = engine.shard, engine.state.x1, engine.y1
-        level, curved = self._past.copy(), self._past.copy()
-        matrices = engine.model.At, engine.metric.absolute[1]
-        _read(
-            columns, engine.costs, *matrices, engine.state, shard.near, y * self._root_row, abs(y), readings
+        engine, columns, readings, cells = self.engine, self.columns, self.readings, self._cells
+        self.level, top = self._past.copy(), np.full((1, engine.parts.count), 1e-60)
+        cells.curved_level[:] = self._past
+        y, near = engine.y1, engine.shard.near
+        _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, readings)
+        _raise_levels(columns, engine.costs, readings.reach[: len(near)], cells, self.level, top[0])
+        _size(columns, cells, self.level, engine.parts.combine(top, 1)[0], self._peak, readings)
+        floor, rounding = self._typical()[1], ROUNDING * min(1.0, tol / 1e-12)
+        self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
+        x = engine.state.x1
+        _mark(columns, engine.costs, readings, x, engine.home, cells, floor, rounding, self.marks)
+        _add_magnitudes(engine.model.A, x, magnitude)
+        engine.halo.collect(magnitude)
+        _mark_rows(columns, cells, self._own_rows, magnitude, engine.b, rounding, self.marks)
+        if engine.shard.units_unstated:
+            self._guess_units()
+
+    def _guess_units(self) -> None:
+        shard, rows, x = self.engine.shard, self._rows, self.engine.state.x1
+        reach, size = (
+            self.readings.reach[: shard.size],
+            (self.columns.scale * self._cells.level[self.columns.cell])[: shard.size],
         )
-        _raise_levels(columns, engine.costs, readings.reach[: shard.size], level, curved)
-        self.level = level
+        # A reach from `near` alone may be an offset, so it counts only up to the size.
+        reach = np.where(reach < abs(x[: shard.size] - shard.near), reach, np.minimum(reach, size))
+        guessed, unstated = row_units(shard, x[self.engine.lifted.source], reach, size), np.isnan(shard.unit)
+        self.row_unit = np.where(unstated, guessed, shard.unit)
+        np.copyto(self.marks.unit[: len(rows)], guessed[rows], where=unstated[rows])
 
-        (top,) = engine.parts.gather(self.cell_part, level[None], 1).clip(1e-60)
-        self._peak = np.maximum(self._peak, top)
-        least = RESOLUTION * np.minimum(self._peak, 1)
-        around = np.minimum(top, 1)[self.cell_part]
-        level = np.maximum(level, np.maximum(self._least_share * around, least[self.cell_part]))
-        curved = np.maximum(curved, np.maximum(QUIET * np.minimum(level, around), 10 * RESOLUTION * level))
-        level, curved, top = map(_factor, (level, curved, np.maximum(top, least)))
-
-        np.multiply(columns.scale, top[columns.part], out=readings.size)
-        floor, rounding = self._typical()[1], ROUNDING * min(1, tol / 1e-12)
-        cells = Cells(level, curved, self._cell_cost, floor[self.cell_part])
-        _mark(columns, engine.costs, readings, x, engine.home, cells, rounding, self.marks)
-        self.cost_unit = np.minimum(floor, 1)
-        magnitude = engine.times(engine.metric.absolute[0], abs(x)) + abs(engine.b)
-        self.marks.row_noise[:] = rounding * magnitude[engine.own]
-        self._set_units(level)
-
-    def _set_units(self, level: Vector) -> None:
-        engine, rows, columns = self.engine, self._rows, self.columns
-        shard, lifted, x = engine.shard, engine.lifted, engine.state.x1
-        unit, size = self.marks.unit, columns.scale * level[columns.cell]
-        unit[: len(rows)] = shard.unit[rows] * np.minimum(level[self._row_cell[: len(rows)]], 1)
-        unit[len(rows) :], self.row_unit = size[lifted.anchors], shard.unit
-        if shard.units_unstated:
-            reach, size = self.readings.reach[: shard.size], size[: shard.size]
-            # A reach from `near` alone may be an offset, so it counts only up to the size.
-            reach = np.where(reach < abs(x[: shard.size] - shard.near), reach, np.minimum(reach, size))
-            guessed, unstated = row_units(shard, x[lifted.source], reach, size), np.isnan(shard.unit)
-            self.row_unit = np.where(unstated, guessed, shard.unit)
-            np.copyto(unit[: len(rows)], guessed[rows], where=unstated[rows])
-
-    def _typical(self) -> tuple[Vector, Vector]:
+    def _typical(self) -> Vector:
         """Each part's typical cost of moving a variable by its size, and the floor of its tolerances."""
-        parts, table = self.engine.parts, np.zeros((6, len(self.cell_part)))
-        table[4] = -np.inf
-        _weigh(self.columns, self.engine.costs, self.readings, table)
-        self._cell_cost = np.exp(table[0] / np.maximum(table[1], 1)) * (table[1] > 0)
-        smooth, smooth_count, kinked, kinked_count, negated_least, dearest = parts.gather(
-            self.cell_part, table, 2
-        )
-        # Kinks are often penalties far above the costs that matter, so they count only if nothing else does.
-        logs, count = np.where(smooth_count > 0, (smooth, smooth_count), (kinked, kinked_count))
-        mean = np.exp(logs / np.maximum(count, 1))
-        return mean, np.maximum(np.minimum(mean, CHEAPEST * np.exp(-negated_least)), RESOLUTION * dearest)
+        parts = self.engine.parts
+        by_cell, by_part = np.zeros((2, len(self.cell_part))), np.zeros((6, parts.count))
+        _weigh(self.columns, self.engine.costs, self.readings, self._cells, by_cell, by_part)
+        _find_typical(parts.combine(by_part, 2))
+        return by_part[:2]
 
 
-def _factor(level: Vector) -> Vector:
+@inlined
+def _factor(level: float) -> float:
     """A level above 1 widens a size only as far as rounding demands."""
-    return np.maximum(np.minimum(level, 1), RESOLUTION * level)
+    return max(min(level, 1.0), RESOLUTION * level)
 
 
 @inlined
@@ -174,25 +170,27 @@ def _curvature(columns: Columns, costs: Costs, j: int) -> float:
     return 0.0 if columns.root[j] else costs.curvature[j] + columns.product_curvature[j]
 
 
-@lean_kernel
+@outer
 def _read(
     columns: Columns,
     costs: Costs,
     At: Matrix,
-    absolute: Matrix,
     state: kernels.State,
     near: Vector,
-    root_multipliers: Vector,
-    magnitudes: Vector,
+    y: Vector,
+    rows: Rows,
     readings: Readings,
 ) -> None:
     for j in range(len(state.x1)):
-        x, curvature = state.x1[j], _curvature(columns, costs, j)
+        x, curvature, terms = state.x1[j], _curvature(columns, costs, j), 0.0
         slope = costs.linear[j] + costs.curvature[j] * x
-        if columns.product_curvature[j] > 0:
-            slope += row_times(At, j, root_multipliers)
+        for e in range(At.start[j], At.start[j + 1]):
+            term = At.value[e] * y[At.column[e]]
+            terms += abs(term)
+            if columns.product_curvature[j] > 0:
+                slope += term * rows.in_a_root[At.column[e]]
         slope = 0.0 if columns.root[j] else abs(state.price[j] if columns.own_prox[j] else slope)
-        readings.slope[j], readings.terms[j] = slope, row_times(absolute, j, magnitudes)
+        readings.slope[j], readings.terms[j] = slope, terms
         if j < len(near):
             reach = min(distance_to_a_corner(costs, j, x), abs(x - near[j]))
             if curvature > 0:
@@ -200,38 +198,101 @@ def _read(
             readings.reach[j] = max(reach, RESOLUTION * abs(x))
 
 
-@lean_kernel
-def _raise_levels(columns: Columns, costs: Costs, reach: Vector, level: Vector, curved: Vector) -> None:
+@outer
+def _raise_levels(
+    columns: Columns, costs: Costs, reach: Vector, cells: Cells, level: Vector, top: Vector
+) -> None:
     for j in range(len(reach)):
         cell, mine = columns.cell[j], HEADROOM * reach[j] / columns.scale[j]
         level[cell] = max(level[cell], mine)
         if _curvature(columns, costs, j) > 0:
-            curved[cell] = max(curved[cell], mine)
+            cells.curved_level[cell] = max(cells.curved_level[cell], mine)
+    for cell in range(len(level)):
+        top[cells.part[cell]] = max(top[cells.part[cell]], level[cell])
 
 
-@lean_kernel
-def _weigh(columns: Columns, costs: Costs, readings: Readings, table: Vector) -> None:
+@outer
+def _size(
+    columns: Columns, cells: Cells, found: Vector, top: Vector, peak: Vector, readings: Readings
+) -> None:
+    """A cell's level is what it has `found`, but not far below its part's `top` or `peak`."""
+    for part in range(len(top)):
+        peak[part] = max(peak[part], top[part])
+    for cell in range(len(found)):
+        around, least = min(top[cells.part[cell]], 1.0), RESOLUTION * min(peak[cells.part[cell]], 1.0)
+        level = max(found[cell], cells.least_share[cell] * around, least)
+        curved = max(cells.curved_level[cell], QUIET * min(level, around), 10 * RESOLUTION * level)
+        cells.level[cell], cells.curved_level[cell] = _factor(level), _factor(curved)
+    for j in range(len(columns.part)):
+        part = columns.part[j]
+        readings.size[j] = columns.scale[j] * _factor(max(top[part], RESOLUTION * min(peak[part], 1.0)))
+
+
+@outer
+def _weigh(
+    columns: Columns, costs: Costs, readings: Readings, cells: Cells, by_cell: Vector, table: Vector
+) -> None:
     """Sum the logarithms of the smooth costs and count them, then the kinks; find the least and top price."""
     kinks = costs.kinks
+    for part in range(table.shape[1]):
+        table[4, part] = -math.inf
     for j in range(len(columns.part)):
-        cell, size = columns.cell[j], readings.size[j]
-        bend = _curvature(columns, costs, j) + columns.bend[j]
-        _tally(table, 0, cell, (readings.slope[j] + bend * size) * size)
+        part, size = columns.part[j], readings.size[j]
+        cost = (readings.slope[j] + (_curvature(columns, costs, j) + columns.bend[j]) * size) * size
+        if cost > 0:
+            by_cell[0, columns.cell[j]] += _tally(table, 0, part, cost)
+            by_cell[1, columns.cell[j]] += 1
         for k in range(kinks.start[j], kinks.start[j + 1]):
-            _tally(table, 2, cell, (kinks.left[k] + kinks.right[k]) * size)
-        table[5, cell] = max(table[5, cell], readings.terms[j] * size)
+            kinked = (kinks.left[k] + kinks.right[k]) * size
+            if kinked > 0:
+                _tally(table, 2, part, kinked)
+        table[5, part] = max(table[5, part], readings.terms[j] * size)
+    for cell in range(len(cells.cost)):
+        cells.cost[cell] = math.exp(by_cell[0, cell] / by_cell[1, cell]) if by_cell[1, cell] else 0.0
 
 
 @inlined
-def _tally(table: Vector, row: int, cell: int, cost: float) -> None:
-    if cost > 0:
-        logarithm = math.log(cost)
-        table[row, cell] += logarithm
-        table[row + 1, cell] += 1
-        table[4, cell] = max(table[4, cell], -logarithm)
+def _tally(table: Vector, row: int, part: int, cost: float) -> float:
+    logarithm = math.log(cost)
+    table[row, part] += logarithm
+    table[row + 1, part] += 1
+    table[4, part] = max(table[4, part], -logarithm)
+    return logarithm
 
 
-@lean_kernel
+@outer
+def _find_typical(table: Vector) -> None:
+    """Put each part's mean cost and floor in the first two rows."""
+    for part in range(table.shape[1]):
+        # Kinks are often penalties far above the costs that matter, so they count only if nothing else does.
+        row = 0 if table[1, part] else 2
+        mean = table[0, part] = math.exp(table[row, part] / max(table[row + 1, part], 1.0))
+        table[1, part] = max(min(mean, CHEAPEST * math.exp(-table[4, part])), RESOLUTION * table[5, part])
+
+
+@outer
+def _add_magnitudes(A: Matrix, x: Vector, magnitude: Vector) -> None:
+    for i in range(len(magnitude)):
+        total = 0.0
+        for e in range(A.start[i], A.start[i + 1]):
+            total += abs(A.value[e] * x[A.column[e]])
+        magnitude[i] = total
+
+
+@outer
+def _mark_rows(
+    columns: Columns, cells: Cells, rows: Rows, magnitude: Vector, b: Vector, rounding: float, marks: Marks
+) -> None:
+    for i in range(len(marks.unit)):
+        marks.row_noise[i] = rounding * (magnitude[i] + abs(b[i]))
+        if i < len(rows.unit):
+            marks.unit[i] = rows.unit[i] * min(cells.level[rows.cell[i]], 1.0)
+        else:
+            j = rows.anchors[i - len(rows.unit)]
+            marks.unit[i] = columns.scale[j] * cells.level[columns.cell[j]]
+
+
+@outer
 def _mark(
     columns: Columns,
     costs: Costs,
@@ -239,6 +300,7 @@ def _mark(
     x: Vector,
     home: Vector,
     cells: Cells,
+    floor: Vector,
     rounding: float,
     marks: Marks,
 ) -> None:
@@ -246,7 +308,7 @@ def _mark(
         cell, scale, terms = columns.cell[j], columns.scale[j], readings.terms[j]
         size, curvature = scale * cells.level[cell], costs.curvature[j] + columns.product_curvature[j]
         own = readings.slope[j] + curvature * scale * cells.curved_level[cell] + columns.bend[j] * size
-        own = max(own, COSTLESS * cells.floor[cell] / readings.size[j])
+        own = max(own, COSTLESS * floor[columns.part[j]] / readings.size[j])
         usual = cells.cost[cell] * size / readings.size[j] ** 2
         marks.price[j] = LENIENCE * (own + min(terms, PRICES_COUNTED * max(own, usual)))
         marks.price_noise[j] = rounding * (terms + abs(costs.linear[j]) + costs.curvature[j] * abs(x[j]))

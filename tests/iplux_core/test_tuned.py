@@ -103,7 +103,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
     engine = Engine(Shard(statement_of(problem), core.OneProcess()))
     engine.omega[:] = omega
     engine.load_rhs()
-    engine.anchor(np.zeros(12), np.zeros(6))
+    engine.anchor()
     engine.run(0, 25, anchored)
 
     sharers = sum((A[owner == i] != 0).any(axis=0) for i in range(3))
