@@ -23,13 +23,14 @@ NO_LIMIT = 1e20
 def as_numbers(value: Numbers, what: str, *, infinite: bool = False) -> Vector:
     """A private copy of `value` as floats. NaN is refused, and infinity unless it is allowed."""
     try:
-        if np.iscomplexobj(value):
+        if not isinstance(value, float | int) and np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be real numbers in a regular array, not {value!r:.60}") from None
-    bad = np.isnan(array) if infinite else ~np.isfinite(array)
-    if bad.any():
+    good = array == array if infinite else np.isfinite(array)
+    if np.count_nonzero(good) < array.size:
+        bad = ~good
         place = f" at entry {', '.join(map(str, np.argwhere(bad)[0]))}" if array.ndim else ""
         raise InputError(f"{what} is {array[bad][0]}{place}".replace(" nan", " NaN"))
     return array
@@ -39,7 +40,7 @@ def as_vector(value: Numbers, size: int, what: str, *, infinite: bool = False) -
     """A scalar or `size` numbers as a vector of that size."""
     array = as_numbers(value, what, infinite=infinite)
     if array.ndim == 0:
-        return np.full(size, array)
+        return array.repeat(size)
     if array.shape != (size,):
         raise InputError(f"{what} has shape {array.shape}; expected a scalar or {size} entries")
     return array
@@ -54,7 +55,7 @@ def as_limit(value: Numbers, size: int, what: str, side: int) -> Vector:
 
 def as_positive(value: Numbers, size: int, what: str) -> Vector:
     array = as_vector(value, size, what)
-    if (array <= 0).any():
+    if np.count_nonzero(array <= 0):
         raise InputError(f"{what} must be positive, not {array.min():g}")
     return array
 

@@ -15,7 +15,7 @@ class Limits:
     time_limit: float | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
+        if not (isinstance(self.tol, float | Real) and 0 < self.tol < 1):
             raise InputError(f"the tolerance must lie between 0 and 1, not {self.tol!r}")
         if self.max_iter is not None and not (isinstance(self.max_iter, Integral) and self.max_iter > 0):
             raise InputError(f"the iteration limit must be a whole number from 1, not {self.max_iter!r}")

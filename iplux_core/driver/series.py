@@ -72,7 +72,8 @@ class Series:
         values, jacobian = self.model.values(x), self.model.jacobian(x)
         residual, cost, damping, last_move = values, np.inf, np.zeros(len(x)), np.zeros(len(x))
         loose, last_slack = tol if once else max(LOOSEST, tol), np.inf
-        self.solver.update(self.slack, h=L1(self.price))
+        if self.slack.size:
+            self.solver.update(self.slack, h=L1(self.price))
         for step in range(MOST_STEPS):
             curvature = self.model.curvature(x, multipliers) + damping
             proximity = Quadratic(curvature, x)

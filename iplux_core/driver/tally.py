@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import astuple, replace
+from dataclasses import replace
+from operator import add
 
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.messages import at_limit
@@ -48,9 +49,7 @@ class Tally:
         )
         self.history += map(onward, solution.history)
         self.iterations += solution.iterations
-        self._traffic = Traffic(
-            *map(sum, zip(astuple(self._traffic), astuple(solution.traffic), strict=True))
-        )
+        self._traffic = Traffic(*map(add, vars(self._traffic).values(), vars(solution.traffic).values()))
         if solution.status is Status.TIME_LIMIT or limits.overdue(solver._transport, self._began):
             self.spent = Status.TIME_LIMIT
         if solution.iterations == left:

@@ -108,7 +108,7 @@ class Exponential(Function):
 
 def convex_weight(value: Numbers, size: int, what: str) -> Vector:
     weight = as_vector(value, size, what)
-    if (weight < 0).any():
+    if np.count_nonzero(weight < 0):
         raise InputError(
             f"{what} is {weight.min():g} at entry {weight.argmin()}, so the function is not convex"
         )
@@ -117,6 +117,6 @@ def convex_weight(value: Numbers, size: int, what: str) -> Vector:
 
 def check_order(lower: Vector, upper: Vector) -> None:
     crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if crossed.any():
+    if np.count_nonzero(crossed):
         j = crossed.argmax()
         raise InputError(f"the bounds of entry {j} are crossed: lower {lower[j]:g}, upper {upper[j]:g}")

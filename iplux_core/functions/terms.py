@@ -25,6 +25,8 @@ class Kind(StrEnum):
     LOWER = "x_j ≥ p"
     UPPER = "x_j ≤ p"
 
+    __hash__ = str.__hash__  # Enum's own is written in Python
+
 
 AFFINE = frozenset({Kind.CONSTANT, Kind.LINEAR})
 SMOOTH = AFFINE | {Kind.SQUARE, Kind.PRODUCT, Kind.EXPONENTIAL}
@@ -89,9 +91,12 @@ class Terms:
     @staticmethod
     def of(kind: Kind, weight: Vector, parameter: Vector) -> "Terms":
         """One entry for each column whose weight is not zero, all in row 0."""
-        column = np.flatnonzero(weight)
-        entries = Entries(np.zeros_like(column), column, weight[column], parameter[column])
-        return Terms({kind: entries} if len(column) else {})
+        (column,) = weight.nonzero()
+        if not len(column):
+            return Terms()
+        return Terms(
+            {kind: Entries(np.zeros(len(column), np.intp), column, weight[column], parameter[column])}
+        )
 
     @staticmethod
     def sum(parts: Iterable["Terms"]) -> "Terms":
@@ -117,7 +122,7 @@ class Terms:
         entries = {}
         for kind, old in self.entries.items():
             moved = Entries(old.row, new_column[old.column], old.weight, old.parameter)
-            if moved.column.min(initial=0) < 0:
+            if np.count_nonzero(moved.column < 0):
                 moved = moved.take(moved.column >= 0)
             if kind is Kind.PRODUCT:
                 moved = moved._replace(parameter=new_column[moved.partner].astype(float))
@@ -128,8 +133,10 @@ class Terms:
 
     def places(self) -> tuple[Index, Index]:
         """The row and column of every entry, then the row and first column of every joint function."""
-        joints = np.array([(joint.row, joint.columns[0]) for joint in self.joints], np.intp).reshape(-1, 2)
         parts = self.entries.values()
+        if len(parts) == 1 and not self.joints:
+            return next(iter(parts))[:2]
+        joints = np.array([(joint.row, joint.columns[0]) for joint in self.joints], np.intp).reshape(-1, 2)
         return (
             np.concatenate([*(e.row for e in parts), joints[:, 0]]),
             np.concatenate([*(e.column for e in parts), joints[:, 1]]),
@@ -146,6 +153,8 @@ class Terms:
 
     def straddles(self, part_of_column: Index) -> bool:
         """Whether a term ties together columns of different parts."""
+        if Kind.PRODUCT not in self.entries and not self.joints:
+            return False
         column, other = self[Kind.PRODUCT].column, self[Kind.PRODUCT].partner
         return bool((part_of_column[column] != part_of_column[other]).any()) or any(
             np.ptp(part_of_column[joint.columns]) > 0 for joint in self.joints

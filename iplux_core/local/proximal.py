@@ -66,7 +66,7 @@ def separable_costs(terms: Terms, size: int) -> Costs:
         terms[kind] for kind in (Kind.LINEAR, Kind.SQUARE, Kind.BELOW, Kind.ABOVE)
     )
     pull = squares.weight * squares.parameter
-    kinks = Entries.join([below._replace(weight=-below.weight), above])
+    kinks = Entries.join([below._replace(weight=-below.weight), above]) if len(below.row) else above
     return Costs(
         add_up(linear.column, linear.weight, size) - add_up(squares.column, pull, size),
         add_up(squares.column, squares.weight, size),
@@ -117,18 +117,21 @@ def _sorted_kinks(hinges: Entries, order: Index, start: Index) -> Kinks:
 
 @lean_kernel
 def prox(costs: Costs, groups: Groups, v: Vector, tau: Vector, x: Vector) -> None:
-    for j in range(len(x)):
-        x[j] = separable_prox(costs, j, v[j], tau[j])
+    separable_prox(costs, v, tau, x)
     meet_limits(costs, groups, v, tau, x)
 
 
-@inlined
-def separable_prox(costs: Costs, j: int, v: float, tau: float) -> float:
-    shrink = 1 / (1 + tau * costs.curvature[j])
-    x = (v - tau * costs.linear[j]) * shrink
-    if len(costs.kinks.at) and not costs.kinks.flat_from[j] <= x <= costs.kinks.flat_to[j]:
-        x = _past_kinks(costs.kinks, j, x, tau * shrink)[0]
-    return min(max(x, costs.lower[j]), costs.upper[j])
+@lean_kernel
+def separable_prox(costs: Costs, v: Vector, tau: Vector, x: Vector) -> None:
+    linear, curvature, lower, upper, kinks = costs
+    for j in range(len(x)):
+        x[j] = (v[j] - tau[j] * linear[j]) / (1 + tau[j] * curvature[j])
+    if len(kinks.at):
+        for j in range(len(x)):
+            if (x[j] < kinks.flat_from[j]) | (x[j] > kinks.flat_to[j]):
+                x[j] = _past_kinks(kinks, j, x[j], tau[j] / (1 + tau[j] * curvature[j]))[0]
+    for j in range(len(x)):
+        x[j] = min(max(x[j], lower[j]), upper[j])
 
 
 @lean_kernel
@@ -222,7 +225,8 @@ def separable_cost(costs: Costs, j: int, x: float) -> float:
 def slopes(costs: Costs, j: int, x: float) -> tuple[float, float]:
     """φ_j's slope just below x and just above it. Beyond a bound it is infinite."""
     kinks, below, above = costs.kinks, 0.0, 0.0
-    for k in range(kinks.start[j], kinks.start[j + 1]):
+    last = 0 if kinks.flat_from[j] < x < kinks.flat_to[j] else kinks.start[j + 1]
+    for k in range(kinks.start[j], last):
         below += kinks.right[k] if x > kinks.at[k] else -kinks.left[k]
         above += kinks.right[k] if x >= kinks.at[k] else -kinks.left[k]
     smooth = costs.linear[j] + costs.curvature[j] * x

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from iplux_core.arrays import Index, Vector, distinct_pairs
+
+BRANCHES = 8
 
 
 def simple_edges(first: Index, second: Index) -> Index:
@@ -23,10 +25,23 @@ def components(edges: Index, nodes: int) -> Index:
 
 
 def connected(edges: Index, nodes: int) -> Index:
-    """`edges` and just enough links to join their components, as a binary tree (Cases 1 and 3)."""
+    """`edges` and just enough links to join their components, as a shallow tree (Cases 1 and 3)."""
     leaders = np.sort(np.unique(components(edges, nodes), return_index=True)[1])
-    parents = leaders[np.arange(len(leaders) - 1) // 2]
+    parents = leaders[np.arange(len(leaders) - 1) // BRANCHES]
     return np.vstack([edges, np.column_stack([parents, leaders[1:]])])
+
+
+def burdens(edges: Index, nodes: int) -> Vector:
+    """In a tree, how many nodes lie on the smaller side of each edge. In any other graph, 1."""
+    if len(edges) != nodes - 1:
+        return np.ones(len(edges))
+    matrix = sp.csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), shape=(nodes, nodes))
+    order, parent = breadth_first_order(matrix, 0, directed=False)
+    below = np.ones(nodes)
+    for node in order[:0:-1].tolist():
+        below[parent[node]] += below[node]
+    lower = below[edges].min(axis=1, initial=nodes)
+    return np.minimum(lower, nodes - lower)
 
 
 def metropolis_weights(edges: Index, nodes: int) -> Vector:

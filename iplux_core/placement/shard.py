@@ -72,7 +72,7 @@ class Shard:
     def coupling(self) -> Terms:
         parts = []
         for constraint, rows in self.statement.rows.items():
-            terms = rows.terms.with_columns(self._column_number)
+            terms = rows.terms if self.transport.size == 1 else rows.terms.with_columns(self._column_number)
             parts.append(terms.with_rows(terms.places()[0] + self.layout.constraints[constraint.name].start))
         return Terms.sum(parts)
 
@@ -148,18 +148,21 @@ class Shard:
     def update_near(self, variable: Variable, near: Numbers) -> None:
         with naming(self.statement.columns[variable].title):
             values, columns = as_vector(near, variable.size, "near"), self._column_number[variable.span]
-        self.near[columns[columns >= 0]] = values[columns >= 0]
+        own = columns >= 0
+        self.near[columns[own]] = values[own]
 
     def _own_costs(self, variable: Variable) -> tuple[Terms, Terms]:
         block, columns = self.statement.columns[variable], self._column_number[variable.span]
+        if self.transport.size == 1 and variable.start == 0:
+            return block.f, block.h
         return block.f.with_columns(columns), block.h.with_columns(columns)
 
     def _set_rhs(self, constraint: Constraint, rhs: RightHandSide) -> None:
         layout = self.layout
-        rows = layout.constraints[constraint.name].places
-        self.rhs[rows] = rhs.total
-        dense = layout.owner[rows] < 0
-        if dense.any():
+        block = layout.constraints[constraint.name]
+        self.rhs[block.span] = rhs.total
+        if len(layout.dense) and (dense := layout.owner[block.span] < 0).any():
+            rows = block.places
             sharers = self.agents if self.statement.private else np.arange(len(layout.agents))
             shares = np.zeros((len(layout.agents), len(rows)))
             if rhs.shares is None:

@@ -16,11 +16,12 @@ OUTLIER = np.log(30)
 EMPTY_ROW = 1e-5
 
 
-def home(objective: Terms, near: Vector) -> Vector:
+def home(objective: Terms, near: Vector, bounds: tuple[Vector, Vector]) -> Vector:
     """Where a cold start begins: at the centre of each variable's squares, or else `near`; within bounds."""
     _, column, weight, center = objective[Kind.SQUARE]
     curvature, pull = (add_up(column, values, len(near)) for values in (weight, weight * center))
-    return np.divide(pull, curvature, out=near.copy(), where=curvature > 0).clip(*objective.bounds(len(near)))
+    centres = np.divide(pull, curvature, out=near.copy(), where=curvature > 0)
+    return np.minimum(np.maximum(centres, bounds[0]), bounds[1])
 
 
 def curvatures(objective: Terms, size: int) -> Vector:
@@ -108,7 +109,8 @@ class _Evening:
 
 def _levels(shard: Shard, evening: _Evening, log_scale: Vector, room: Vector) -> Vector:
     """For each part, the median of what its data ask of the scales; if nothing, of what its limits allow."""
-    layout, parts, start = shard.layout, shard.parts, home(shard.objective, shard.near)
+    layout, parts = shard.layout, shard.parts
+    start = home(shard.objective, shard.near, shard.objective.bounds(shard.size))
     excess, rounding = shard.residual(start)
     counted = shard.counts_row & evening.used
     with np.errstate(all="ignore"):

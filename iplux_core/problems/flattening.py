@@ -20,7 +20,7 @@ def local_terms(function: Function | None, holder: Index, *, smooth: bool) -> Te
         return Terms()
     with naming("f" if smooth else "h"):
         terms = _flatten(function, holder)
-        if terms.places()[0].any():
+        if function.spreads() and terms.places()[0].any():
             raise InputError("a cost has no rows; leave `rows` out of `.on(...)`")
         if smooth and (terms.entries.keys() - SMOOTH or not all(j.function.smooth for j in terms.joints)):
             raise InputError("it must be smooth; move bounds, balls, ℓ1 terms, hinges and proxes to h")

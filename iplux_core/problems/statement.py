@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from iplux_core.arrays import Index, Numbers, Vector, as_limit, as_vector, find
+from iplux_core.arrays import Index, Numbers, Vector, add_up, as_limit, as_vector, find
 from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
 from iplux_core.functions.terms import Entries, Kind, Terms
@@ -79,6 +79,7 @@ class Statement:
     rows: dict[Constraint, Rows] = field(default_factory=dict)
     column_count: int = 0
     row_count: int = 0
+    _searches: dict[Constraint, tuple[Index, Index, Index]] = field(default_factory=dict, init=False)
 
     def copy(self) -> "Statement":
         return replace(self, agents=dict(self.agents), columns=dict(self.columns), rows=dict(self.rows))
@@ -96,10 +97,12 @@ class Statement:
     def set_costs(self, variable: Variable, f: Function | None, h: Function | None) -> None:
         old = self.columns[variable]
         with naming(old.title):
-            new = replace(
-                old,
-                f=old.f if f is None else local_terms(f, old.holder, smooth=True),
-                h=old.h if h is None else local_terms(h, old.holder, smooth=False),
+            new = Columns(
+                old.title,
+                old.holder,
+                old.scale,
+                old.f if f is None else local_terms(f, old.holder, smooth=True),
+                old.h if h is None else local_terms(h, old.holder, smooth=False),
             )
             if h is not None:
                 check_sets(new.h, variable.size)
@@ -115,9 +118,9 @@ class Statement:
         rows, terms = self.rows[constraint], self.flatten(given, constraint.size, affine=False)[0]
         if terms.joints or terms.entries.keys() - {Kind.LINEAR}:
             raise InputError("an update takes only matrices as terms. Set up a new Solver for a function")
-        new = terms[Kind.LINEAR].take(terms[Kind.LINEAR].weight != 0)
-        linear, dormant = rows.terms[Kind.LINEAR], rows.dormant
-        place = self._find(new, linear)
+        new, linear, dormant = terms[Kind.LINEAR], rows.terms[Kind.LINEAR], rows.dormant
+        place, used = self._places(constraint, new, linear), new.weight != 0
+        new, place = new.take(used), place[used]
         if (place < 0).any():
             linear, dormant = Entries.join([linear, dormant]), dormant.take(dormant.row[:0])
             place = self._find(new, linear)
@@ -133,18 +136,25 @@ class Statement:
         weight = linear.weight.copy()
         for variable in given:
             weight[(linear.column >= variable.start) & (linear.column < variable.span.stop)] = 0
-        np.add.at(weight, place, new.weight)
+        weight += add_up(place, new.weight, len(weight))
         entries = {**rows.terms.entries, Kind.LINEAR: linear._replace(weight=weight)}
         return replace(rows, terms=Terms(entries, rows.terms.joints), dormant=dormant)
+
+    def _places(self, constraint: Constraint, wanted: Entries, among: Entries) -> Index:
+        """Updates mostly list their entries as the last one did, so the search is kept."""
+        keys, last = wanted.row * self.column_count + wanted.column, self._searches.get(constraint)
+        if last is None or last[0] is not among.row or not np.array_equal(last[1], keys):
+            last = self._searches[constraint] = among.row, keys, self._find(wanted, among)
+        return last[2]
 
     def _find(self, wanted: Entries, among: Entries) -> Index:
         return find(*(entries.row * self.column_count + entries.column for entries in (wanted, among)))
 
     def right_hand_side(self, rhs: Any, owners: Index, inequality: bool) -> RightHandSide:
         def checked(value: Numbers, what: str) -> Vector:
-            limit = (
-                as_limit(value, len(owners), what, 1) if inequality else as_vector(value, len(owners), what)
-            )
+            if not inequality:
+                return as_vector(value, len(owners), what)
+            limit = as_limit(value, len(owners), what, 1)
             if (limit == -np.inf).any():
                 raise InputError(f"{what} is -inf, which nothing can meet. For no limit, write inf")
             return limit
@@ -201,6 +211,7 @@ def _same_structure(old: Terms, new: Terms) -> bool:
         and all(
             np.array_equal(a, b)
             for kind in (Kind.PRODUCT, Kind.EXPONENTIAL)
+            if old[kind] is not new[kind]
             for a, b in zip(old[kind], new[kind], strict=True)
         )
     )

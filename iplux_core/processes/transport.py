@@ -94,7 +94,7 @@ def maximum(transport: Transport, *values: float) -> list[float]:
 
 def anywhere(transport: Transport, holds: object) -> bool:
     """Whether something holds in any shard."""
-    return maximum(transport, bool(holds))[0] > 0
+    return bool(transport.reduce(np.array([1.0 if holds else 0.0]), 1)[0])
 
 
 def send_unannounced(transport: Transport, send: Mapping[int, Vector]) -> dict[int, Vector]:

@@ -80,12 +80,11 @@ class Adaptation:
     def mark(self) -> None:
         self._x, self._y = self.engine.state.x1.copy(), self.engine.y1
 
-    def resume(self) -> None:
-        """Start a solve with the last ω. Where the prices are right from the start, each would lower it."""
-        omega, first = self.engine.omega, self.first_omega
-        self.engine.omega = np.where(
-            omega > 0, np.minimum(np.maximum(omega, 1e-2 * first), 1e4 * first), first
-        )
+    def resume(self, inherited: float) -> None:
+        """Start a solve with a share of the last ω's logarithm. Taken whole in a loop, it drifts."""
+        ratio = self.engine.omega / self.first_omega
+        ratio[ratio == 0] = 1
+        self.engine.omega = self.first_omega * np.minimum(np.maximum(ratio, 1e-2), 1e4) ** inherited
 
     def balance(self, sums: Vector, tol: float, iteration: int) -> None:
         """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel."""

@@ -65,7 +65,8 @@ class Engine:
     def cold_start(self, known: Vector | None = None) -> Vector:
         """The user's variables at home, unless `known`, and the others as their rows define them."""
         lifted, x = self.lifted, np.zeros(len(self.lifted.scale))
-        x[: self.shard.size] = home(self.shard.objective, self.shard.near)
+        bounds = self.costs.lower[: self.shard.size], self.costs.upper[: self.shard.size]
+        x[: self.shard.size] = home(self.shard.objective, self.shard.near, bounds)
         if known is not None:
             np.copyto(x[: len(known)], known, where=~np.isnan(known))
         if len(lifted.anchors) or self.shard.layout.inequality.any():
@@ -74,7 +75,7 @@ class Engine:
             self.halo.collect(residual)
             x[lifted.anchors] = residual[len(self.shard.own_slots) : lifted.own_rows]
             x[lifted.limit_columns] = residual[lifted.limited]
-        return x.clip(self.costs.lower, self.costs.upper)
+        return np.minimum(np.maximum(x, self.costs.lower), self.costs.upper)
 
     def times(self, matrix: kernels.Matrix, x: Vector) -> Vector:
         """A x, complete in the rows that this shard owns."""

@@ -92,9 +92,10 @@ COST, PRIMAL_GAP, DUAL_GAP, MOVEMENT, STATIONARITY, INFEASIBILITY = SUMS = range
 
 @inlined
 def row_times(matrix: Matrix, i: int, x: Vector) -> float:
-    total = 0.0
-    for e in range(matrix.start[i], matrix.start[i + 1]):
+    total, e, end = 0.0, np.uint64(matrix.start[i]), np.uint64(matrix.start[i + 1])
+    while e < end:  # a for loop would be unrolled, which short rows only pay for
         total += matrix.value[e] * x[matrix.column[e]]
+        e += np.uint64(1)
     return total
 
 
@@ -123,17 +124,23 @@ def anchor(model: Model, state: State, step: Vector, omega: Vector) -> None:
 
 @lean_kernel
 def _primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
-    """Move the state by the last step, then take x⁺. One loop over x keeps large problems in the cache."""
-    x, x1, y, tau, v = state.x, state.x1, state.y, state.tau, state.v
-    weight = k / (k + 1) if anchored else RELAXATION / 2
-    x_base, y_base = (state.x0, state.y0) if anchored else (x, y)
-    for i in range(len(y)):
-        y[i] = y_base[i] + weight * (y[i] + 2 * state.dy[i] - y_base[i])
+    """Move the state by the last step, then take x⁺. Loops without branches or gathers become vector code."""
+    x, x1, y, tau, v, price = state.x, state.x1, state.y, state.tau, state.v, state.price
+    if anchored:
+        weight = k / (k + 1)
+        for i in range(len(y)):
+            y[i] = state.y0[i] + weight * (y[i] + 2 * state.dy[i] - state.y0[i])
+        for j in range(len(x)):
+            x[j] = state.x0[j] + weight * (2 * x1[j] - x[j] - state.x0[j])
+    else:
+        for i in range(len(y)):
+            y[i] += RELAXATION * state.dy[i]
+        for j in range(len(x)):
+            x[j] += RELAXATION * (x1[j] - x[j])
+    multiply(model.At, y, price)
     for j in range(len(x)):
-        here = x[j] = x_base[j] + weight * (2 * x1[j] - x[j] - x_base[j])
-        price = state.price[j] = row_times(model.At, j, y)
-        v[j] = here - tau[j] * price
-        x1[j] = separable_prox(costs, j, v[j], tau[j])
+        v[j] = x[j] - tau[j] * price[j]
+    separable_prox(costs, v, tau, x1)
     meet_limits(costs, groups, v, tau, x1)
 
 

@@ -25,6 +25,7 @@ from iplux_core.functions.quadratic import square_root
 from iplux_core.functions.terms import NO_ENTRIES, Entries, Joint, Kind, Opaque, Terms
 from iplux_core.local.proximal import Groups, grouped
 from iplux_core.method import Labels
+from iplux_core.numerics.graph import burdens
 from iplux_core.placement.shard import Shard
 from iplux_core.placement.sizes import EMPTY_ROW, column_scales
 
@@ -325,9 +326,8 @@ class _Lifter:
             edge = np.flatnonzero(layout.rank[layout.edges[:, 0]] == self.shard.transport.rank)
             near, far = (layout.dense_slots(layout.edges[edge, end]).ravel() for end in (0, 1))
             which = np.repeat(edge, len(layout.dense))
-            flow = self._columns(
-                Role.FLOW, layout.slot_owner[near], size[layout.slot_row[near]], near, -1, which
-            )
+            scale = size[layout.slot_row[near]] * burdens(layout.edges, len(layout.agents))[which] ** 0.25
+            flow = self._columns(Role.FLOW, layout.slot_owner[near], scale, near, -1, which)
             self._put(near, flow, -1.0)
             self._put(far, flow, 1.0)
 

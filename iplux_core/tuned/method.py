@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iplux_core.arrays import Index, Vector, distinct_pairs
+from iplux_core.arrays import Index, Vector, distinct_pairs, largest
 from iplux_core.method import Iterate, Labels, Method
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status, Traffic
@@ -17,10 +17,12 @@ from iplux_core.tuned.pace import Pace
 from iplux_core.tuned.yardstick import Yardstick
 
 FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
+ROLLING_MEMORY = 0.6
 REFIT_SHARE = 0.1
 """The steps are refitted, at a restart, when this share of all iterations has passed since the last time."""
-FIRST_SEARCH, LEAST_SEARCH = 200, 400
-"""A search for a proof may take the second of these iterations, or as many as the solve has taken."""
+FIRST_ROLLING_SEARCH = 200
+LEAST_SEARCH = 400
+"""A search for a proof may take this many iterations, or as many as the solve has taken."""
 OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
 """The tags of what the state holds beside the iterate."""
 
@@ -51,7 +53,7 @@ class TunedMethod(Method):
             *_links(lifted.matrix.row, lifted.holder[lifted.matrix.column], lifted.owner),
             *_links(row, shard.holder[column], shard.layout.owner),
         )
-        self._links = np.array(total(shard.transport, *links), int).reshape(2, 2)
+        self._links = np.array(total(shard.transport, *links), int).reshape(2, 2).tolist()
         self.reset()
 
     def reset(self) -> None:
@@ -90,10 +92,10 @@ class TunedMethod(Method):
         if self.rolling:
             self.adaptation.forget()
         engine.groups.multiplier[:] = 0
-        self.adaptation.resume()
+        self.adaptation.resume(ROLLING_MEMORY if self.rolling else 1)
         self.yardstick.begin(remember=self.rolling)
         engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
-        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_SEARCH
+        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
         self._pace = Pace()
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
@@ -122,7 +124,7 @@ class TunedMethod(Method):
                 self.engine, self.yardstick, self._sums[kernels.INFEASIBILITY] > tol, tol
             )
             self._search_until = self._searched + max(LEAST_SEARCH, pace.iteration)
-            self._search_at = pace.iteration + pace.iteration // 2
+            self._search_at = pace.iteration + pace.iteration // 5
             self.suspicion = self._search.status if self._search else None
         return self._last, None
 
@@ -134,10 +136,12 @@ class TunedMethod(Method):
 
     def traffic(self) -> Traffic:
         """A round takes terms to the owners of their rows, or multipliers back."""
-        rounds = np.array([self.engine.halo.rounds, self.shard.halo.rounds]) * (self._links[:, 0] > 0)
-        messages, numbers = (rounds @ self._links).tolist()
+        rounds = messages = numbers = 0
+        for halo, (links, entries) in zip((self.engine.halo, self.shard.halo), self._links, strict=True):
+            count = halo.rounds * (links > 0)
+            rounds, messages, numbers = rounds + count, messages + count * links, numbers + count * entries
         return Traffic(
-            int(rounds.sum()), messages, numbers, self.shard.transport.global_sums, self.engine.factorisations
+            rounds, messages, numbers, self.shard.transport.global_sums, self.engine.factorisations
         )
 
     def labels(self) -> Labels:
@@ -159,15 +163,18 @@ class TunedMethod(Method):
     def state(self, values: Vector) -> None:
         engine, yardstick, size = self.engine, self.yardstick, len(self.engine.step)
         y, cells = np.zeros(len(engine.b)), yardstick.cells
-        ends = [size, size + engine.lifted.own_rows, len(values) - 2 * len(cells), len(values) - len(cells)]
-        x, y[engine.own], steps, omega, yardstick.level[cells] = np.split(values, ends)
+        rows, last = size + engine.lifted.own_rows, len(values) - len(cells)
+        x, y[engine.own], steps = values[:size], values[size:rows], values[rows : last - len(cells)]
+        omega, yardstick.level[cells] = values[last - len(cells) : last], values[last:]
         engine.halo.share(y)
         if not self.rolling:
             step, self.adaptation.base = steps[:size], steps[size:]
             if anywhere(self.shard.transport, not np.array_equal(step, engine.step)):
                 engine.set_step(step)
-        (engine.omega,) = engine.parts.gather(yardstick.cell_part[cells], omega[None], 1).clip(0)
-        self._cold = not anywhere(self.shard.transport, omega.any())
+        engine.omega = engine.parts.combine(
+            largest(yardstick.cell_part[cells], omega, engine.parts.count)[None], 1
+        )[0]
+        self._cold = not anywhere(self.shard.transport, np.count_nonzero(omega))
         engine.place(x, y)
 
     def _done(self, residuals: Residuals, tol: float) -> bool:

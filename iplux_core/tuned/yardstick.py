@@ -122,12 +122,13 @@ class Yardstick:
 
     def refresh(self, tol: float) -> None:
         engine, columns, readings, cells = self.engine, self.columns, self.readings, self._cells
-        self.level, top = self._past.copy(), np.full((1, engine.parts.count), 1e-60)
+        self.level, top = self._past.copy(), np.zeros((2, engine.parts.count))
         cells.curved_level[:] = self._past
         y, near = engine.y1, engine.shard.near
         _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, readings)
         _raise_levels(columns, engine.costs, readings.reach[: len(near)], cells, self.level, top[0])
-        _size(columns, cells, self.level, engine.parts.combine(top, 1)[0], self._peak, readings)
+        _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
+        _size(columns, cells, self.level, *engine.parts.combine(top, 2), self._peak, readings)
         floor, rounding = self._typical()[1], ROUNDING * min(1.0, tol / 1e-12)
         self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
         x = engine.state.x1
@@ -212,11 +213,26 @@ def _raise_levels(
 
 
 @outer
+def _raise_by_stand_ins(columns: Columns, anchors: Index, x: Vector, top: Vector) -> None:
+    for j in anchors:
+        top[columns.part[j]] = max(top[columns.part[j]], abs(x[j]) / columns.scale[j])
+
+
+@outer
 def _size(
-    columns: Columns, cells: Cells, found: Vector, top: Vector, peak: Vector, readings: Readings
+    columns: Columns,
+    cells: Cells,
+    found: Vector,
+    top: Vector,
+    stand_in: Vector,
+    peak: Vector,
+    readings: Readings,
 ) -> None:
     """A cell's level is what it has `found`, but not far below its part's `top` or `peak`."""
     for part in range(len(top)):
+        if top[part] == 0:  # every variable lies exactly on a landmark, so only its copies show a size
+            peak[part] = max(peak[part], stand_in[part], 1e-60)
+            top[part] = QUIET * min(peak[part], 1.0)
         peak[part] = max(peak[part], top[part])
     for cell in range(len(found)):
         around, least = min(top[cells.part[cell]], 1.0), RESOLUTION * min(peak[cells.part[cell]], 1.0)

@@ -79,6 +79,12 @@ def outcomes():
     for name, settings in {"ac": {"model": "ac"}, "secure": secure}.items():
         result, values = dispatch(**settings)
         found[f"{name}, tuned"] = [result.status, result.cost, values.tolist()]
+    for name, plant, settings in [
+        ("nonlinear", "pendulums", {"horizon": 6, "control_horizon": 3, "observer": True}),
+        ("priced", "fleet", {"size": 4, "horizon": 80}),
+    ]:
+        result = iplux.mpc.run(plant, steps=2, tol=1e-8, **settings)
+        found[f"{name}, tuned"] = [result.status, result.cost, result.inputs.to_numpy().ravel().tolist()]
     found["infeasible"] = [iplux.dispatch.solve("ieee30-emissions", demand=600, areas=4).message, 0, []]
     return found
 

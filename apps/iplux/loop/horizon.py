@@ -42,7 +42,11 @@ class Horizon:
     ) -> core.Solution:
         """Move the last primal and dual state one period on, as `Solver.shift` does, and solve from there."""
         self.shift(entering)
-        return self.solver.solve(**vars(self.limits))
+        return self._solve_here()
+
+    def _solve_here(self) -> core.Solution:
+        """Only solve, after a `shift`."""
+        return self.solver.solve(tol=self.tol, max_iter=self.max_iter, time_limit=self.time_limit)
 
     def shift(self, entering: Mapping[core.Variable | core.Constraint, Vector] | None = None) -> None:
         """Only move the state, for a step that takes several solves."""

@@ -224,8 +224,8 @@ class Controller:
         lower, upper = course.lower[0], course.upper[0]
         if stage.has_rates:
             u = u.clip(u_previous + lower[stage.rate], u_previous + upper[stage.rate])
-        u = u.clip(lower[stage.u], upper[stage.u])
-        self._past, self._period = np.vstack([u, past[:-1]]), period + 1
+        u = np.minimum(np.maximum(u, lower[stage.u]), upper[stage.u])
+        self._past, self._period = np.concatenate([u[None], past[:-1]]), period + 1
         outcome = solution.status, solution.iterations, solution.cost, message
         return Step(u, *outcome, plan[:, stage.x], plan[:, stage.u], solution, falls_back)
 

@@ -68,26 +68,27 @@ class Editor:
         x, u, y = range(self.states), range(self.states, self.states + self.inputs), self.outputs
         if not y and not (y_ref is None and y_bounds is None):
             raise InputError("y_ref and y_bounds need a plant with C, and a Controller with Qy or y_bounds")
+        reference, price, known = course.reference, course.price, course.disturbance
         references = [(x_ref, x, "x_ref"), (u_ref, u, "u_ref"), (y_ref, y, "y_ref")]
         for value, columns, what in [*references, *self._named(targets, "targets", "a value")]:
             if value is not None:
-                course = replace(course, reference=self._lay(course.reference, columns, value, what))
+                reference = self._lay(reference, columns, value, what)
         for value, columns, what in ((x_price, x, "x_price"), (u_price, u, "u_price")):
             if value is not None:
-                price = np.zeros((1, len(self.quantities))) if course.price is None else course.price
-                course = replace(course, price=self._lay(price, columns, value, what))
+                price = self._lay(
+                    np.zeros((1, len(self.quantities))) if price is None else price, columns, value, what
+                )
         if disturbance is not None:
             columns = range(course.disturbance.shape[1])
             if not columns:
                 raise InputError("the plant has no disturbances. Give it a matrix E.")
-            course = replace(
-                course, disturbance=self._lay(course.disturbance, columns, disturbance, "disturbance")
-            )
+            known = self._lay(known, columns, disturbance, "disturbance")
+        course = Course(reference, course.lower, course.upper, known, price)
         pairs = [(x_bounds, x, "x_bounds"), (u_bounds, u, "u_bounds"), (y_bounds, y, "y_bounds")]
         return self.bounded(course, [*pairs, *self._named(bounds, "bounds", "a pair (lower, upper)")])
 
     def _named(self, given: Mapping[str, Any] | None, what: str, each: str) -> list[tuple[Any, Places, str]]:
-        if not isinstance(given, Mapping | None):
+        if given is not None and not isinstance(given, Mapping):
             raise InputError(f"{what} must give {each} for each variable's name")
         return [
             (value, self.quantities.find(name), f"{what}[{name!r}]") for name, value in (given or {}).items()
@@ -127,10 +128,12 @@ def lay(
         raise InputError(
             f"{what} has shape {given.shape}; expected a scalar or {len(columns)} entries{tables}"
         )
-    given = np.atleast_2d(given)
-    rows = max(len(table), len(given))
-    table = extended(table, rows)
-    table[:, columns] = extended(given, rows)
+    if given.ndim == 2 and len(given) > 1:
+        rows = max(len(table), len(given))
+        table, given = extended(table, rows), extended(given, rows)
+    else:
+        table = table.copy()
+    table[:, slice(columns.start, columns.stop) if isinstance(columns, range) else columns] = given
     return table
 
 
@@ -155,7 +158,7 @@ def check_order(lower: Vector, upper: Vector, quantities: Variables) -> None:
 
 def extended(table: Vector, rows: int) -> Vector:
     """A copy with `rows` rows; the last one is repeated as needed."""
-    return table[np.minimum(np.arange(rows), len(table) - 1)]
+    return table.take(np.arange(rows), 0, mode="clip")
 
 
 def _pick(table: Vector, periods: Index) -> Vector:

@@ -36,11 +36,11 @@ class Formulation:
         require_memory(1.7 * horizon * len(stage), horizon * entries, subject, "Choose a shorter horizon.")
         self.problem = core.Problem(agents=range(len(stage.plant.subsystems)))
         self.scale = typical_sizes(stage, horizon, slopes) if shooting is None else shooting.scale
-        self._owner = stage.quantities.owner
+        self._owner, self.costs_stale = stage.quantities.owner, False
         self._unit = units(stage, self.scale)
         running, last = (split(weight, self._owner) for weight in (stage.weight, stage.last_weight))
         self._curvature = 2 * np.append(np.tile(running.diagonal, horizon - 1), last.diagonal)
-        self._adrift = (stage.weight.diagonal() == 0) & (stage.l1 == 0)
+        self._adrift = np.flatnonzero((stage.weight.diagonal() == 0) & (stage.l1 == 0))
         """Quantities that no cost draws to a reference, and which so stay near their present values."""
         self.quantities = self.problem.add_variables(
             "quantities",
@@ -75,10 +75,10 @@ class Formulation:
     def load(self, solver: core.Solver, x: Vector, past: Vector, course: Course) -> None:
         """Give the solver one step's data. Costs and bounds are passed on only if they have changed."""
         stage, old, u_previous = self.stage, self._loaded, past[0]
-        known = np.append(x, past[: max(len(stage.plant.B_past), 1)])
+        known = np.concatenate([x, *past[: max(len(stage.plant.B_past), 1)]])
         for constraint, from_known, defined in self._linear:
             rhs = (from_known @ known).reshape(self.horizon, -1)
-            if defined[0] == 0 and course.disturbance.any():
+            if defined[0] == 0 and np.count_nonzero(course.disturbance):
                 rhs[:, stage.x] += (stage.plant.E @ course.disturbance.T).T
             if defined[0] == 0 and course.drift is not None:
                 rhs[:, stage.x] += course.drift
@@ -86,20 +86,28 @@ class Formulation:
         for constraint, on_states in self._quadratic:
             solver.update(constraint, rhs=np.append(-x @ (on_states @ x), np.zeros(self.horizon - 1)))
         moved = not _same(course.reference, old.reference)
-        if moved or not _same(course.price, old.price):
-            solver.update(self.quantities, f=self.smooth_costs(course))
+        self.costs_stale |= moved or not _same(course.price, old.price)
         for constraint, F in self._roots if moved else ():
             solver.update(constraint, rhs=F @ self._flat(course.reference))
         follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any())
         if follows or not (_same(course.lower, old.lower) and _same(course.upper, old.upper)):
             solver.update(self.quantities, h=self._kinks_and_bounds(course))
-        near = np.array(np.broadcast_to(course.reference, (self.horizon, len(stage))))
-        near[:, self._adrift] = stage.values(x[None], u_previous[None], u_previous[None])[0, self._adrift]
-        solver.update(self.quantities, near=near.ravel())
+        if len(self._adrift) or moved or old is stage.course:
+            near = self._flat(course.reference).reshape(self.horizon, -1)
+            near[:, self._adrift] = stage.at(x, u_previous)[self._adrift]
+            solver.update(self.quantities, near=near.ravel())
         self._loaded = course
 
+    def load_costs(self, solver: core.Solver) -> None:
+        """The smooth costs of the loaded course, which a series would pass on by itself."""
+        if self.costs_stale:
+            solver.update(self.quantities, f=self.smooth_costs(self._loaded))
+            self.costs_stale = False
+
     def _flat(self, values: Vector) -> Vector:
-        return np.broadcast_to(values, (self.horizon, len(self.stage))).ravel()
+        table = np.empty((self.horizon, len(self.scale)))
+        table[:] = values
+        return table.ravel()
 
     def smooth_costs(self, course: Course) -> core.Function:
         squares = core.Quadratic(self._curvature, self._flat(course.reference))
@@ -225,4 +233,4 @@ def _linear_rows(stage: Stage) -> tuple[Matrix, list[Matrix], Index]:
 
 
 def _same(first: Vector | None, second: Vector | None) -> bool:
-    return first is second or bool(np.all(first == second))
+    return first is second or not np.count_nonzero(first != second)

@@ -1,5 +1,6 @@
 """A formulation with its solver: one plan for each state, from one convex problem or a series of them."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,36 +40,51 @@ class Planner:
         """Also gives the quantities, with a row for each stage."""
         formulation, shooting, solver = self.formulation, self.shooting, self.loop.solver
         formulation.load(solver, x, past, course)
+        self.loop.shift()
         if shooting is None:
-            solution = self.loop.solve()
-        elif shooting.dynamics.linear:
-            shooting.load(x, course, period)
-            zero = np.zeros(formulation.quantities.size)
-            terms = {formulation.quantities: shooting.jacobian(zero)}
-            solver.update(formulation.dynamics, terms=terms, rhs=-shooting.values(zero))
-            solution = self.loop.solve()
+            solution = self._convex()
         else:
             shooting.load(x, course, period)
-            solution = self._series(shooting, x, past[0], course)
+            if shooting.dynamics.linear:
+                solution = self._linearised(shooting, np.zeros(formulation.quantities.size))
+            else:
+                solution = self._nonlinear(shooting, x, past[0], course)
         return solution, solution[formulation.quantities].reshape(formulation.horizon, -1)
 
-    def _series(self, shooting: Shooting, x: Vector, u: Vector, course: Course) -> Solution:
+    def _convex(self) -> Solution:
+        self.formulation.load_costs(self.loop.solver)
+        return self.loop._solve_here()
+
+    def _linearised(self, shooting: Shooting, plan: Vector) -> Solution:
+        jacobian, formulation = shooting.jacobian(plan), self.formulation
+        rhs = jacobian @ plan - shooting.values(plan)
+        self.loop.solver.update(formulation.dynamics, terms={formulation.quantities: jacobian}, rhs=rhs)
+        return self._convex()
+
+    def _nonlinear(self, shooting: Shooting, x: Vector, u: Vector, course: Course) -> Solution:
         """A cold start holds the state and the input. It is solved in full, even in real time."""
         formulation, solver = self.formulation, self.loop.solver
-        self.loop.shift()
         warm = solver._standing()
         shooting.rough = once = self._real_time and (warm is not None or self.loop.cold)
-        guess = np.tile(formulation.stage.values(x[None], u[None], u[None])[0], formulation.horizon)
-        if warm is None or np.isnan(shooting.values(warm[formulation.quantities])).any():
+        if warm is None or np.isnan(shooting.values(guess := warm[formulation.quantities])).any():
+            guess = np.tile(formulation.stage.at(x, u), formulation.horizon)
             solver.reset()
             if np.isnan(shooting.values(guess)).any():
                 raise InputError("the plant's function is not finite at this state and the previous input")
-        blocks = formulation.quantities, formulation.dynamics, formulation.slack
-        series = Series(
-            solver,
-            shooting,
-            *blocks,
-            np.asarray(formulation.slack_price, float),
-            formulation.smooth_costs(course),
+        if once and self._needs_no_safeguard:
+            solution = self._linearised(shooting, guess)
+            if solution.certificate is None:
+                return solution
+        blocks, price = (
+            (formulation.quantities, formulation.dynamics, formulation.slack),
+            formulation.slack_price,
         )
+        series = Series(solver, shooting, *blocks, np.asarray(price, float), formulation.smooth_costs(course))
+        formulation.costs_stale = True
         return series.solve(Tally(self.loop.limits), guess, np.zeros(formulation.dynamics.size), once=once)
+
+    @cached_property
+    def _needs_no_safeguard(self) -> bool:
+        """Whether each linearisation is feasible, and its costs hold the inputs."""
+        stage = self.formulation.stage
+        return not self.formulation.slack.size and bool(stage.weight.diagonal()[stage.u].all())

@@ -1,5 +1,7 @@
 """The dynamics over a horizon as rows x_{k+1} - f(x_k, u_k) = 0, where one pair of matrices cannot give f."""
 
+from copy import copy
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -51,8 +53,7 @@ class Shooting:
         )
         self.slopes = Matrix((self._typical, dynamics.cells), shape=(len(x), len(start)))
 
-        values = stage.values(x[None], u[None], u[None])
-        error = abs(values - course.reference).max(axis=0)
+        error = abs(stage.at(x, u) - course.reference).max(axis=0)
         level = np.inf if dynamics.linear else HEADROOM * np.sqrt(stage.weight.diagonal() @ error**2) or 1.0
         self.scale = typical_sizes(stage, horizon, self.slopes, level)
         paid = 0 if course.price is None else abs(course.price).max(axis=0)
@@ -60,6 +61,8 @@ class Shooting:
             float(((stage.weight.diagonal() * self.scale + stage.l1 + paid) * self.scale).max()) or 1.0
         )
         """Of a variable at its typical size."""
+        moves = np.arange(len(stage)) < stage.u.stop
+        self._curvature = np.tile(PROXIMITY * moves * self.cost / self.scale**2, horizon)
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -69,11 +72,12 @@ class Shooting:
         self._kept = np.broadcast_to(source >= 0, (self.horizon, len(row)))
         own = np.arange(states)
         self._ones = np.ones(self.horizon * states)
-        self._cells = (
+        cells = (
             np.append(k * states + own, (k * states + row)[self._kept]),
             np.append(k * len(self.stage) + own, (source * len(self.stage) + column)[self._kept]),
         )
-        self._shape = self.horizon * states, self.horizon * len(self.stage)
+        shape = self.horizon * states, self.horizon * len(self.stage)
+        self._layout = sp.coo_array((np.ones(len(cells[0])), cells), shape)
 
     @property
     def pattern(self) -> Matrix:
@@ -95,8 +99,7 @@ class Shooting:
         return self._matrix(self._slopes)
 
     def curvature(self, x: Vector, multipliers: Vector) -> Vector:
-        moves = np.arange(len(self.stage)) < self.stage.u.stop
-        return np.tile(PROXIMITY * moves * self.cost / self.scale**2, self.horizon)
+        return self._curvature
 
     def _linearise(self, x: Vector) -> None:
         if np.array_equal(x, self._at):
@@ -113,4 +116,6 @@ class Shooting:
             self._values[:] = np.nan
 
     def _matrix(self, slopes: Vector) -> sp.coo_array:
-        return sp.coo_array((np.append(self._ones, -slopes[self._kept]), self._cells), self._shape)
+        matrix = copy(self._layout)  # much quicker than a new one, whose indices would be checked
+        matrix.data = np.concatenate([self._ones, -slopes[self._kept]])
+        return matrix

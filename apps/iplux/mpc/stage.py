@@ -173,6 +173,13 @@ class Stage:
         squares = [(both * (form @ both.T).T).sum(axis=1) for form in self.forms]
         return np.column_stack([both, *rates, (self.expressions @ both.T).T, *squares])
 
+    def at(self, x: Vector, u: Vector) -> Vector:
+        """The quantities of one state, with the input held."""
+        both = np.concatenate([x, u])
+        linear = self.expressions @ both if self.expressions.nnz else np.zeros(self.expressions.shape[0])
+        rates = np.zeros(self.rate.stop - self.rate.start)
+        return np.concatenate([both, rates, linear, [both @ (form @ both) for form in self.forms]])
+
     def cost(self, values: Vector, course: Course) -> Vector:
         """The stage cost of each row of values, without the price of slack."""
         error = values - course.reference

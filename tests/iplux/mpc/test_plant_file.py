@@ -140,3 +140,74 @@ def test_a_mistake_in_a_file_is_named(tmp_path, old, new, message):
 def test_a_wrong_request_is_named(source, changes, message):
     with pytest.raises(InputError, match=message):
         mpc.run(source, **changes)
+
+
+VERSION_2 = """
+format = "iplux-plant"
+version = 2
+dt = 1
+horizon = 6
+steps = 8
+control_horizon = 3
+observer = true
+cut = 2
+
+[[subsystems]]
+name = "all"
+A = [[0.8, 0.01], [0.01, 0.7]]
+B = [[1, 0], [0, 0.5]]
+E = [0.1, 0.2]
+C = [[1, 0.2], [0, 2]]
+delays = [1, 0]
+Q = 0
+Qy = [2, 1]
+y_max = { 0 = 5, 4 = 0.7 }
+y_slack_weight = 50
+y_ref = { 2 = [1, 1] }
+u_price = { 3 = [0.1, 0] }
+terminal_min = -3
+measurement_noise = 0.01
+unknown_disturbance = 1
+
+[[penalties]]
+name = "apart"
+terms = { all.u0 = 1, all.u1 = -1 }
+l1 = 0.1
+target = { 5 = 0.3 }
+"""
+
+
+def test_a_file_says_what_python_says(tmp_path):
+    (tmp_path / "plant.toml").write_text(VERSION_2)
+    result = mpc.run(tmp_path / "plant.toml")
+    plant = mpc.Plant.from_matrices(
+        [[0.8, 0.01], [0.01, 0.7]],
+        np.diag([1, 0.5]),
+        E=[0.1, 0.2],
+        C=[[1, 0.2], [0, 2]],
+        delays=[1, 0],
+        subsystems=2,
+    )
+    apart, k = mpc.Penalty("apart", u=[1, -1], l1=0.1), np.arange(6)[:, None]
+    controller = mpc.Controller(
+        plant,
+        6,
+        0,
+        Qy=[2, 1],
+        y_slack_weight=50,
+        control_horizon=3,
+        terminal_bounds=(-3, None),
+        couplings=[apart],
+    )
+    varying = {"y_bounds": (None, np.where(k < 4, 5, 0.7)), "y_ref": k >= 2, "u_price": (k >= 3) * [0.1, 0]}
+    options = {"observer": True, "measurement_noise": 0.01, "unknown_disturbance": 1}
+    expected = mpc.simulate(controller, [0, 0], 8, targets={"apart": 0.3 * (k >= 5)}, **varying, **options)
+    assert result.agents == 2 and result.inputs.to_numpy() == pytest.approx(
+        expected.inputs.to_numpy(), abs=1e-4
+    )
+
+
+def test_a_matrix_in_a_file_may_vary(tmp_path):
+    text = VERSION_2.partition("horizon")[0] + '[[subsystems]]\nname = "a"\nA = { 0 = 2, 2 = 0.5 }\nB = 1\n'
+    (tmp_path / "plant.toml").write_text(text + "x0 = 1\nu_min = 0\nu_max = 0")
+    assert mpc.run(tmp_path / "plant.toml", steps=4).states["a.x0"].tolist() == [1, 2, 4, 2, 1]
