@@ -14,6 +14,7 @@ from iplux_core.paper.settings import Paper
 from iplux_core.problems.problem import DENSE, Problem
 from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status, Traffic
 from iplux_core.problems.statement import Constraint, Variable
+from iplux_core.processes.network import Network
 from iplux_core.processes.transport import OneProcess, Transport, default_transport
 from iplux_core.tuned.method import Tuned
 
@@ -34,6 +35,7 @@ __all__ = [
     "Linear",
     "Logistic",
     "MissingExtraError",
+    "Network",
     "OneProcess",
     "Paper",
     "PiecewiseLinear",

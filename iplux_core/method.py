@@ -68,6 +68,11 @@ class Method(Protocol):
 
     def iterate(self) -> Iterate: ...
 
+    @property
+    def iterations(self) -> int:
+        """At least so many have run in this solve, which a network has ended between two checks."""
+        return 0
+
     def average(self) -> Iterate | None:
         return None
 

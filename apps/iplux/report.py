@@ -30,6 +30,9 @@ class Report(ABC):
     seconds: float
     _file_names: tuple[str, ...] = ()
     """Files that some results of this kind write and others do not."""
+    messages_lost: int | None = None
+    network_seconds: float | None = None
+    """What the run would take on a simulated network, if it had one."""
     _private = False
     """Whether each process has a result of its own, and so saves it."""
 
@@ -45,11 +48,20 @@ class Report(ABC):
         """The plots by name, the default first."""
 
     def _json(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("status", "cost", "iterations", "agents", "seconds")}
+        names = ["status", "cost", "iterations", "agents", "seconds"]
+        names += [] if self.network_seconds is None else ["messages_lost", "network_seconds"]
+        return {name: getattr(self, name) for name in names}
+
+    def _on_network(self, lost: float, seconds: float) -> None:
+        self.messages_lost, self.network_seconds = int(lost), float(seconds)
 
     def _effort(self, *details: str) -> str:
         counts = counted(self.agents, "agent"), counted(self.iterations, "iteration")
-        return ", ".join([*counts, *details, f"{self.seconds:.3g} s"])
+        effort = ", ".join([*counts, *details, f"{self.seconds:.3g} s"])
+        if self.network_seconds is None:
+            return effort
+        lost = counted(self.messages_lost or 0, "message")
+        return f"{effort}; {figure(self.network_seconds)} s on the network, with {lost} lost"
 
     def plot(self, ax: "Axes | None" = None, kind: str | None = None) -> "Axes":
         """Draw on `ax`, or on new axes, and return them. A wrong `kind` lists the kinds there are."""

@@ -48,6 +48,16 @@ def at_limit(status: Status, last: Residuals, tol: float, suspicion: Status | No
     )
 
 
+def halted(unreachable: list[object], iterations: int, deadline: float | None) -> str:
+    after = f"after {counted(iterations, 'iteration')}"
+    if unreachable:
+        return (
+            f"{Status.DISCONNECTED}: {'agents' if len(unreachable) > 1 else 'agent'} {listing(unreachable)} "
+            f"could not be reached {after}. Restore a link, or wait longer with patience."
+        )
+    return f"{Status.TIME_LIMIT}: the deadline of {deadline:g} s on the network passed {after}."
+
+
 def heavy(weights: Vector, least: float | None = None) -> list[int]:
     """The places of the weights that matter, the largest first; by default those above 0.1% of it."""
     size = abs(weights) / (abs(weights).max(initial=0) or 1)

@@ -3,24 +3,29 @@
 import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from operator import sub
 from typing import Any
 
 import numpy as np
 
 from iplux_core.arrays import Numbers, Vector
 from iplux_core.driver.limits import Limits
-from iplux_core.driver.messages import explain
+from iplux_core.driver.messages import explain, halted
 from iplux_core.driver.warm_start import StateMap
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.method import CHECK_EVERY, Iterate, Method
 from iplux_core.paper.settings import BUILDING_BLOCKS, Paper
+from iplux_core.placement.links import Links
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import Problem, statement_of
-from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status
+from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status, Traffic
 from iplux_core.problems.statement import Constraint, Statement, Variable
 from iplux_core.processes.launch import print_once
-from iplux_core.processes.transport import Transport, default_transport, maximum
+from iplux_core.processes.network import Halt, Network, Session
+from iplux_core.processes.transport import OneProcess, Transport, default_transport, maximum
 from iplux_core.tuned.method import Tuned
 
 MethodChoice = str | Callable[[Shard], Method]
@@ -32,11 +37,17 @@ METHODS: dict[str, Callable[[Shard], Method]] = {"tuned": Tuned(), "paper": Pape
 class Solver:
     """A problem set up for one method: a name, or settings such as `Paper(alpha=10)`.
 
-    Under `mpiexec` the agents are spread over the processes, unless `transport` says otherwise.
+    Under `mpiexec` the agents are spread over the processes, unless `transport` says otherwise. On a
+    simulated `network`, each process runs them all.
     """
 
     def __init__(
-        self, problem: Problem, method: MethodChoice = "tuned", *, transport: Transport | None = None
+        self,
+        problem: Problem,
+        method: MethodChoice = "tuned",
+        *,
+        transport: Transport | None = None,
+        network: Network | Session | None = None,
     ) -> None:
         began = time.perf_counter()
         build = METHODS.get(method) if isinstance(method, str) else method
@@ -44,7 +55,12 @@ class Solver:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         if transport is None and not problem.private:
             print_once()
-        self._build, self._transport = build, transport or default_transport()
+        self._session = network if isinstance(network, Session) else Session.of(network)
+        if network is not None and problem.private and (transport or default_transport()).size > 1:
+            raise InputError(
+                "a simulated network needs the whole problem in one process, so it cannot be private"
+            )
+        self._build, self._transport = build, OneProcess() if network else transport or default_transport()
         self._set_up(statement_of(problem))
         self._new_costs = self._new_entries = self._new_pattern = self._diverged = False
         self._setup_seconds = time.perf_counter() - began
@@ -61,12 +77,39 @@ class Solver:
         limits, began = Limits(tol, max_iter, time_limit), time.perf_counter()
         self._forget_divergence()
         self._take_updates()
-        method, shard = self._method, self._shard
-        shard.transport.global_sums = 0
+        self._shard.transport.global_sums = 0
+        history: list[Residuals] = []
+        if self._shard.links is not None:
+            return self._solve_on(self._shard.links, limits, began, history, watch)
+        return self._solution(self._iterate(limits, began, history, watch), history, tol, began)
+
+    def _solve_on(
+        self, links: Links, limits: Limits, began: float, history: list[Residuals], watch: Watch | None
+    ) -> Solution:
+        session, halt = links.session, None
+        before = _spent(session)
+        links.start()
+        try:
+            status = self._iterate(limits, began, history, watch)
+        except Halt as raised:
+            halt, status = raised, Status.DISCONNECTED if raised.unreachable else Status.TIME_LIMIT
+            last = history[-1] if history else Residuals(0, math.nan, math.inf, math.inf, math.inf)
+            history.append(last._replace(iteration=max(last.iteration, self._method.iterations)))
+        finally:
+            links.active = False
+        solution = self._solution(status, history, limits.tol, began)
+        message = (
+            solution.message
+            if halt is None
+            else halted(halt.unreachable, solution.iterations, session.deadline)
+        )
+        return replace(solution, traffic=_on_network(solution.traffic, session, before), message=message)
+
+    def _iterate(self, limits: Limits, began: float, history: list[Residuals], watch: Watch | None) -> Status:
+        method, shard, tol = self._method, self._shard, limits.tol
         method.start(new_costs=self._new_costs)
         self._new_costs = False
-        history: list[Residuals] = []
-        most, done, status = max_iter or method.default_max_iter, 0, None
+        most, done, status = limits.max_iter or method.default_max_iter, 0, None
         while status is None:
             residuals, status = method.advance(min(CHECK_EVERY, most - done), tol)
             done = residuals.iteration
@@ -84,7 +127,7 @@ class Solver:
             if status is None and limits.overdue(shard.transport, began):
                 status = Status.TIME_LIMIT
         self._diverged = status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        return self._solution(status, history, tol, began)
+        return status
 
     def update(
         self,
@@ -167,13 +210,24 @@ class Solver:
     def _layout_code(self) -> int:
         return self._state_map.code
 
+    def _converse(self, rounds: int, global_sums: int) -> Traffic:
+        """Messages between two solves. If a network has no time for them, the next solve finds that too."""
+        if (links := self._shard.links) is None:
+            return Traffic(rounds, 0, 0, global_sums)
+        before, links.active = _spent(links.session), True
+        with suppress(Halt):
+            for reach in [links.reach_neighbours] * rounds + [links.reach_all] * global_sums:
+                reach()
+        links.active = False
+        return _on_network(Traffic(0, 0, 0, global_sums), links.session, before)
+
     def _standing(self) -> Point | None:
         """Where the next solve starts, unless it starts cold."""
         self._forget_divergence()
         return self._point(self._method.warm_start())
 
     def _set_up(self, statement: Statement) -> None:
-        self._shard = Shard(statement, self._transport)
+        self._shard = Shard(statement, self._transport, self._session)
         self._method = self._build(self._shard)
         self._state_map = StateMap(self._shard, self._method.labels())
 
@@ -225,6 +279,16 @@ class Solver:
         )
 
 
+def _spent(session: Session) -> tuple[int, int, int]:
+    return session.rounds, session.messages, session.lost
+
+
+def _on_network(traffic: Traffic, session: Session, before: tuple[int, int, int]) -> Traffic:
+    rounds, messages, lost = map(sub, _spent(session), before)
+    seconds = rounds * session.network._round_seconds
+    return replace(traffic, rounds=rounds, messages=messages, messages_lost=lost, network_seconds=seconds)
+
+
 def solve(
     problem: Problem,
     method: MethodChoice = "tuned",
@@ -234,7 +298,8 @@ def solve(
     time_limit: float | None = None,
     watch: Watch | None = None,
     transport: Transport | None = None,
+    network: Network | None = None,
 ) -> Solution:
     """Set up and solve once."""
-    solver = Solver(problem, method, transport=transport)
+    solver = Solver(problem, method, transport=transport, network=network)
     return solver.solve(tol=tol, max_iter=max_iter, time_limit=time_limit, watch=watch)

@@ -26,6 +26,7 @@ class Tally:
         self.iterations = 0
         self._began = time.perf_counter()
         self._traffic = Traffic(0, 0, 0, 0)
+        self._halt = ""
         self.spent: Status | None = None
         """The limit that has been reached, if one has."""
 
@@ -54,6 +55,9 @@ class Tally:
             self.spent = Status.TIME_LIMIT
         if solution.iterations == left:
             self.spent = Status.ITERATION_LIMIT
+        if solver._session is not None and solution.status in (Status.TIME_LIMIT, Status.DISCONNECTED):
+            self.spent, self._halt = solution.status, solution.message
+        self._solver = solver
         if solution.certificate is None:
             old, new = (
                 f"after {counted(count, 'iteration')}" for count in (solution.iterations, self.iterations)
@@ -63,8 +67,8 @@ class Tally:
 
     def count(self, rounds: int = 0, global_sums: int = 0) -> None:
         """Traffic between the solves."""
-        old = self._traffic
-        self._traffic = replace(old, rounds=old.rounds + rounds, global_sums=old.global_sums + global_sums)
+        more = self._solver._converse(rounds, global_sums)
+        self._traffic = Traffic(*map(add, vars(self._traffic).values(), vars(more).values()))
 
     def total(self, solution: Solution) -> Solution:
         counts = {"iterations": self.iterations, "history": list(self.history), "traffic": self._traffic}
@@ -74,7 +78,9 @@ class Tally:
         """The last solution, when the budget did not allow the next solve."""
         status = self.spent or Status.ITERATION_LIMIT
         return replace(
-            self.total(solution), status=status, message=at_limit(status, self.history[-1], self.limits.tol)
+            self.total(solution),
+            status=status,
+            message=self._halt or at_limit(status, self.history[-1], self.limits.tol),
         )
 
     @property

@@ -25,7 +25,7 @@ class PaperMethod(Method):
         self.shard, self.choose, self.exact, layout = shard, choose, exact, shard.layout
         self.local = local = Subproblems(shard)
         self.parameters = choose(local)
-        self.post = Post(shard.transport, layout.rank)
+        self.post = Post(shard)
         self.role = roles(local.agent, layout.owner[local.row], layout.inequality[local.row])
         self.columns = _places(shard.holder, shard.agents, np.zeros(shard.size, np.intp))
         self.pairs = _places(local.agent, shard.agents, self.role)
@@ -50,6 +50,7 @@ class PaperMethod(Method):
             self.parameters = self.choose(self.local)
         self.post.rounds = self.post.messages = self.post.numbers = self._iteration = 0
         self.x, self._x_sum = self.local.nearest(self.state[:end]), np.zeros(end)
+        self._multipliers = np.zeros(len(self.local.row))
         self._penalty = (self.role == Role.DENSE_EQUALITY) / self.parameters.rho
         theta = self.local.theta(self.x)
         for i, agent in self.agents.items():
@@ -102,7 +103,7 @@ class PaperMethod(Method):
         return as_iterate(self.local, self.x, self._multipliers)
 
     def average(self) -> Iterate:
-        return self.iterate()._replace(x=self._x_sum / self._iteration)
+        return self.iterate()._replace(x=self._x_sum / max(self._iteration, 1))
 
     def traffic(self) -> Traffic:
         global_sums = self.shard.transport.global_sums

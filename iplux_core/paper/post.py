@@ -3,7 +3,8 @@
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.processes.transport import Transport, send_unannounced
+from iplux_core.placement.shard import Shard
+from iplux_core.processes.transport import send_unannounced
 
 Messages = dict[int, Vector]
 """One agent's messages, by the agent at the other end."""
@@ -12,8 +13,8 @@ Messages = dict[int, Vector]
 class Post:
     """Each topic's messages keep their senders, receivers and sizes from one round to the next."""
 
-    def __init__(self, transport: Transport, rank: Index) -> None:
-        self.transport, self.rank = transport, rank.tolist()
+    def __init__(self, shard: Shard) -> None:
+        self.shard, self.transport, self.rank = shard, shard.transport, shard.layout.rank.tolist()
         self.rounds = self.messages = self.numbers = 0
         self._expected: dict[str, dict[int, Index]] = {}
         self._in_use: dict[str, bool] = {}
@@ -38,7 +39,9 @@ class Post:
                 rank: listed.reshape(-1, 3).astype(np.intp) for rank, listed in heard.items()
             }
             self._in_use[topic] = any(self.transport.announce(any(outboxes.values())))
-        self.rounds += self._in_use[topic]
+        if self._in_use[topic]:
+            self.shard.reach_neighbours()
+            self.rounds += 1
         buffers = {rank: np.empty(listed[:, 2].sum()) for rank, listed in self._expected[topic].items()}
         if abroad or buffers:
             packed = {rank: np.concatenate([m for _, _, m in post]) for rank, post in abroad.items()}

@@ -12,18 +12,21 @@ from iplux_core.errors import naming
 from iplux_core.functions.base import Function
 from iplux_core.functions.terms import Kind, Terms
 from iplux_core.placement.layout import lay_out
+from iplux_core.placement.links import Links
 from iplux_core.placement.parts import Parts
 from iplux_core.problems.solution import Point
 from iplux_core.problems.statement import Constraint, RightHandSide, Statement, Variable
+from iplux_core.processes.network import Session
 from iplux_core.processes.transport import Counting, Halo, Transport, anywhere, collective, introduce, total
 
 
 class Shard:
     """Columns are this shard's own variables. Rows and agents keep their numbers in the layout."""
 
-    def __init__(self, statement: Statement, transport: Transport) -> None:
-        self.statement, self.transport = statement, Counting(transport)
+    def __init__(self, statement: Statement, transport: Transport, session: Session | None = None) -> None:
         self.layout = layout = lay_out(statement, transport)
+        self.links = None if session is None else Links(session, layout)
+        self.statement, self.transport = statement, Counting(transport, self.links)
         number = {name: i for i, name in enumerate(layout.agents)} if statement.private else statement.agents
         self._agent_number = np.array([number[name] for name in statement.agents], np.intp)
         self._row_number = np.concatenate(
@@ -86,6 +89,11 @@ class Shard:
         dense = layout.dense if self.transport.size > 1 else layout.dense[:0]
         border = np.unique(np.concatenate([dense, *halo.ghosts.values(), *halo.homes.values()]))
         return Parts(self.objective, self.coupling, self.size, border, self.counts_row, self.transport)
+
+    def reach_neighbours(self) -> None:
+        """A round whose messages must all arrive, for a method that delivers them itself."""
+        if self.links is not None:
+            self.links.reach_neighbours()
 
     def row_totals(self, parts: Vector) -> Vector:
         """Add up all shards' parts of each row that this shard takes part in."""

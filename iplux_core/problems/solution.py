@@ -16,6 +16,7 @@ class Status(StrEnum):
     OPTIMAL = "optimal"
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
+    DISCONNECTED = "disconnected"
     LOCALLY_INFEASIBLE = "locally_infeasible"
     UNBOUNDED = "unbounded"
     INFEASIBLE = "infeasible"
@@ -52,6 +53,9 @@ class Traffic:
     """Sums over all agents, which decide stopping and restarts."""
     factorisations: int = 0
     """How often the owners factored their blocks again. Each time took one more round."""
+    messages_lost: int = 0
+    network_seconds: float = 0.0
+    """On a simulated network. `rounds` and `messages` then include the sums and all repetitions."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -45,18 +45,30 @@ class OneProcess:
         return [value]
 
 
+class Simulated(Protocol):
+    """Takes the time that messages would need on a network, and may end the solve."""
+
+    def reach_neighbours(self) -> None: ...
+    def reach_all(self) -> None: ...
+
+
 class Counting:
     """A transport that counts its global sums, so that what is reported is what was sent."""
 
-    def __init__(self, transport: Transport) -> None:
+    def __init__(self, transport: Transport, links: Simulated | None = None) -> None:
         self.rank, self.size = transport.rank, transport.size
         self.global_sums = 0
-        self._transport = transport
+        self._transport, self._links = transport, links
 
     def exchanger(self, send: Mapping[int, Vector], receive: Mapping[int, Vector]) -> Callable[[], None]:
-        return self._transport.exchanger(send, receive)
+        """A simulated network lies within one process, so there is nothing else to exchange."""
+        return (
+            self._transport.exchanger(send, receive) if self._links is None else self._links.reach_neighbours
+        )
 
     def reduce(self, values: Vector, maxima: int = 0) -> Vector:
+        if self._links is not None:
+            self._links.reach_all()
         self.global_sums += 1
         return self._transport.reduce(values, maxima)
 

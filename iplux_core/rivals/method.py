@@ -95,6 +95,7 @@ class RivalMethod(Method):
         x, mean, tables, (k, mass) = np.split(self.state, [size, 2 * size, len(self.state) - 2])
         lam, spread = tables.reshape(2, *network.shape)
         self._now = State(network.local.nearest(x), mean, lam, spread, k, mass)
+        self._prices = lam
         network.rounds = network.numbers = self._iteration = 0
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:

@@ -46,6 +46,7 @@ class Network:
 
     def differences(self, *tables: Vector) -> list[Vector]:
         """One round of messages: each table times the Laplacian I - P' of the Metropolis weights."""
+        self.shard.reach_neighbours()
         self.rounds += self.links > 0
         self.numbers += self.links * self.shape[1] * len(tables)
         return [self._laplacian @ table for table in tables]

@@ -34,7 +34,12 @@ PINNED = 1e-6
 def suspect(engine: Engine, yardstick: Yardstick, unmet: Mask, tol: float) -> "Search | None":
     """A search for a proof, if the iterates drift as along one. `unmet` marks the parts with unmet rows."""
     # y is the better proof once it dwarfs the costs; its last step does not depend on them.
-    for weights in (engine.y1, engine.state.dy):
+    last = (
+        engine.state.dy
+        if engine.state.dy.any() or engine.shard.links is None
+        else engine.y1 - engine.state.y0
+    )
+    for weights in (engine.y1, last):
         if (conflict := Conflict(engine, weights * unmet[engine.lifted.row_part], yardstick, tol)).likely():
             return conflict
     if (

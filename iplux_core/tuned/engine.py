@@ -35,6 +35,8 @@ class Engine:
         self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
         self.b = np.zeros(len(lifted.owner))
         self.omega, self.factorisations = np.ones(self.parts.count), 0
+        self.steps = 0
+        """Counts the steps that a network could cut short."""
         self.set_step(lifted.scale**2)
         self.load_costs()
 
@@ -84,9 +86,12 @@ class Engine:
         self.halo.collect(product)
         return product
 
+    def twin(self) -> "Engine":
+        return copy.copy(self)
+
     def within_cone(self, lower: Vector, upper: Vector, step: Vector) -> "Engine":
         """An engine with the same matrix, for Ax = 0 within these bounds and without any cost."""
-        twin = copy.copy(self)
+        twin = self.twin()
         twin.state, twin.b = kernels.State(*map(np.zeros_like, self.state)), np.zeros(len(self.b))
         twin.costs = separable_costs(Terms(), len(step))._replace(lower=lower.copy(), upper=upper.copy())
         twin.groups, twin.blocks = NO_GROUPS, Blocks([])
@@ -97,10 +102,10 @@ class Engine:
 
     def set_step(self, step: Vector) -> None:
         metric, lifted = self.metric, self.lifted
-        self.step = step
         self.model = kernels.Model(
             metric.A, metric.At, self.b, metric.factor(step), lifted.part, lifted.row_part
         )
+        self.step = step
         self.factorisations += 1
 
     def anchor(self) -> None:
@@ -117,7 +122,7 @@ class Engine:
     def run(self, k: int, count: int, anchored: bool) -> None:
         """`count` steps, the first being step k since the anchor, and then the rows' residuals."""
         model, costs, groups, state, blocks = self.model, self.costs, self.groups, self.state, self.blocks
-        if self.transport.size == 1 and not blocks:
+        if self.transport.size == 1 and not blocks and self.shard.links is None:
             kernels.run_alone(model, costs, groups, state, k, count, anchored)
             self.halo.rounds += 2 * count
         else:
@@ -131,6 +136,7 @@ class Engine:
                 self.halo.collect(state.reflected_residual)
                 kernels.dual_step(model.S, state)
                 self.halo.share(state.dy)
+                self.steps += 1
         kernels.residual(model, state.x1, state.residual)
         self.halo.collect(state.residual)
 
@@ -138,13 +144,16 @@ class Engine:
         """The complete `SUMS`."""
         sums = np.empty((len(kernels.SUMS), self.parts.count))
         kernels.measure(self.model, self.costs, marks, self.state, self.constant, sums)
+        self._add_own_sums(sums)
+        return self.parts.combine(sums, 2)
+
+    def _add_own_sums(self, sums: Vector) -> None:
         if self.blocks.costs and not self.costless:
             # A prox lands in its own set, so an infinite value there is only rounding.
             values = np.nan_to_num(self.blocks.values(self.state.x1), posinf=0)
             sums[kernels.COST] += add_up(
                 self.lifted.part[self.blocks.first_columns], values, self.parts.count
             )
-        return self.parts.combine(sums, 2)
 
     def totals(self, by_column: Sequence[Vector], by_row: Sequence[Vector] = ()) -> Vector:
         """Each part's sum of each of these terms, which belong to the columns or to this shard's rows."""

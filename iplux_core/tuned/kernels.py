@@ -159,7 +159,7 @@ def primal_half(model: Model, costs: Costs, groups: Groups, state: State, k: int
 
 
 @lean_kernel
-def _dual_step(S: Factor, state: State) -> None:
+def solve_for_dy(S: Factor, state: State) -> None:
     dy = state.dy
     for i in range(len(S.inverse_pivot)):
         dy[i] = state.omega[i] * state.reflected_residual[i]
@@ -235,8 +235,8 @@ def run_alone(
     for step in range(k, k + count):
         _primal_step(model, costs, groups, state, step, anchored)
         _reflect(model, state)
-        _dual_step(model.S, state)
+        solve_for_dy(model.S, state)
 
 
 residual, reflect = direct(_residual), direct(_reflect)
-primal_step, dual_step = direct(_primal_step), direct(_dual_step)
+primal_step, dual_step = direct(_primal_step), direct(solve_for_dy)

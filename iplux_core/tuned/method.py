@@ -14,6 +14,7 @@ from iplux_core.tuned import certificates, kernels
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.pace import Pace
+from iplux_core.tuned.waves import LossyEngine
 from iplux_core.tuned.yardstick import Yardstick
 
 FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
@@ -44,7 +45,12 @@ class TunedMethod(Method):
     default_max_iter = 200_000
 
     def __init__(self, shard: Shard, rolling: bool) -> None:
-        self.shard, self.engine, self.rolling = shard, Engine(shard), rolling
+        self._lossy = shard.links is not None and not shard.links.network._reliable and len(shard.links) > 0
+        self.shard, self.engine, self.rolling = (
+            shard,
+            (LossyEngine if self._lossy else Engine)(shard),
+            rolling,
+        )
         self.adaptation, self.yardstick = Adaptation(self.engine), Yardstick(self.engine)
         self._restated = anywhere(shard.transport, len(self.engine.step) > shard.size)
         self.adaptation.first_omega = self.yardstick.typical_costs()
@@ -85,6 +91,7 @@ class TunedMethod(Method):
 
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
+        engine.steps = 0
         if anywhere(self.shard.transport, new_costs or engine.costless):
             engine.load_costs()
             self.adaptation.first_omega = self.yardstick.typical_costs()
@@ -102,6 +109,8 @@ class TunedMethod(Method):
         self.suspicion = None
         if self._cold:
             engine.place(engine.cold_start(), engine.y1)
+        elif self._lossy:  # the holders may have missed the last prices
+            engine.halo.share(engine.state.y)
         self._begin()
         self._cold = False
 
@@ -130,6 +139,10 @@ class TunedMethod(Method):
 
     def iterate(self) -> Iterate:
         return self.engine.as_iterate(self.engine.state.x1[self.engine.lifted.source], self.engine.y1)
+
+    @property
+    def iterations(self) -> int:
+        return self.engine.steps
 
     def certificate(self) -> Iterate | None:
         return self._proof

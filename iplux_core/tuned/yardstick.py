@@ -128,7 +128,8 @@ class Yardstick:
         _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, readings)
         _raise_levels(columns, engine.costs, readings.reach[: len(near)], cells, self.level, top[0])
         _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
-        _size(columns, cells, self.level, *engine.parts.combine(top, 2), self._peak, readings)
+        engine.parts.combine(top, 2)
+        _size(columns, cells, self.level, top[0], top[1], self._peak, readings)
         floor, rounding = self._typical()[1], ROUNDING * min(1.0, tol / 1e-12)
         self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
         x = engine.state.x1

@@ -16,7 +16,7 @@ def test_new_entries_match_a_fresh_set_up_in_fewer_iterations(method):
 
 @pytest.mark.parametrize("agents", [31, 29])
 def test_a_problem_with_more_or_fewer_agents_starts_from_the_last_solution(agents):
-    changing.check([changing.regrown(seed, agents=agents) for seed in range(10)])
+    changing.check([changing.regrown(seed, agents=agents) for seed in range(30)])
 
 
 def test_agents_are_matched_by_name_when_the_first_has_left():

@@ -44,8 +44,9 @@ def test_multipliers_match_cvxpy(seed):
         assert solution[constraint] == pytest.approx(row.dual_value, abs=1e-5, rel=1e-5)
 
 
+@pytest.mark.parametrize("rough", [False, True])
 @pytest.mark.parametrize("seed", range(60))
-def test_linear_programs_end_as_highs_says(seed):
+def test_linear_programs_end_as_highs_says(seed, rough):
     """About a third each are solvable, infeasible and unbounded. Columns and rows are badly scaled."""
     rng = np.random.default_rng(seed)
     size, row_size = 10.0 ** rng.uniform(-2, 2, 8), 10.0 ** rng.uniform(-2, 2, (5, 1))
@@ -68,7 +69,8 @@ def test_linear_programs_end_as_highs_says(seed):
     x = problem.add_variables("x", np.arange(8) // 2, f=core.Linear(c), h=core.Box(lower, upper))
     problem.add_equality("equal", {x: A[:3]}, b[:3])
     problem.add_inequality("below", {x: A[3:]}, b[3:])
-    solution = core.solve(problem)
+    network = core.Network(0.25, 0.01, seed, burst=1 + seed % 3, jitter=0.005, down={seed % 4: (0.5, 2)})
+    solution = core.solve(problem, network=network if rough else None)
 
     assert solution.status == expected
     if reference.success:

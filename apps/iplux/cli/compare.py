@@ -27,6 +27,8 @@ def compare(
     tol: Annotated[
         float, Option(help="A method is done when its error and violation are this small.")
     ] = 1e-6,
+    packet_loss: options.PacketLoss = None,
+    latency: options.Latency = None,
     out: options.Out = None,
     as_json: options.Json = False,
 ) -> None:
@@ -35,5 +37,14 @@ def compare(
 
     with running.progress() as show:
         kept = kinds.lower().replace(",", " ").split()
-        result = run(experiment, seed, iterations=iterations, tol=tol, trial=trial, kinds=kept, show=show)
+        result = run(
+            experiment,
+            seed,
+            iterations=iterations,
+            tol=tol,
+            trial=trial,
+            kinds=kept,
+            show=show,
+            network=running.network(packet_loss, latency, seed),
+        )
     running.finish(result, out, as_json)

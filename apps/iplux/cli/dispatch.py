@@ -33,6 +33,8 @@ def dispatch(
     max_iter: options.MaxIter = None,
     time_limit: options.TimeLimit = None,
     method: options.Method = "tuned",
+    packet_loss: options.PacketLoss = None,
+    latency: options.Latency = None,
     processes: options.Processes = 1,
     out: options.Out = None,
     as_json: options.Json = False,

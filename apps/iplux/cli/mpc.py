@@ -58,18 +58,28 @@ def mpc(
     max_iter: options.MaxIter = None,
     time_limit: options.TimeLimit = None,
     method: options.Method = "tuned",
+    absent: loop_options.Absent = None,
+    packet_loss: options.PacketLoss = None,
+    latency: options.Latency = None,
+    deadline: loop_options.Deadline = None,
     processes: options.Processes = 1,
     out: options.Out = None,
     resume: loop_options.Resume = False,
     as_json: options.Json = False,
 ) -> None:
     """Control a plant in closed loop, with one agent for each subsystem."""
-    bounds = dict(map(_bound, bound or []))
+    bounds, away = dict(map(_bound, bound or [])), loop_options.absences(absent)
     running.spread(processes)
     from iplux.mpc import run
 
     with loop_options.step_progress() as watch:
-        result = run(plant, **running.passed(context, "plant", "bound"), bounds=bounds, watch=watch)
+        result = run(
+            plant,
+            **running.passed(context, "plant", "bound", "absent"),
+            bounds=bounds,
+            absent=away,
+            watch=watch,
+        )
     running.finish(result, out, as_json, inputs=[plant])
 
 

@@ -63,6 +63,12 @@ Tol = Annotated[float, Option(help="Stop when all relative residuals are this sm
 MaxIter = Annotated[int | None, Option(min=1, help="The most iterations of one solve.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="The most time for one solve.")]
 Method = Annotated[Literal["tuned", "paper"], Option(help="paper is Algorithm 1 as printed, and slow.")]
+PacketLoss = Annotated[
+    float | None, Option(metavar="SHARE", help="Simulate a network that loses this share of the messages.")
+]
+Latency = Annotated[
+    float | None, Option(metavar="SECONDS", help="Simulate a network whose messages take this long.")
+]
 Processes = Annotated[int, Option(min=1, metavar="P", help="Spread the agents over P processes with MPI.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Write tables as CSV and plots as PNG here.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]

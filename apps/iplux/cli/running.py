@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from typer import Context
 
     from iplux.report import Report
-    from iplux_core import Progress
+    from iplux_core import Network, Progress
 
 QUIET_SECONDS = 2.0
 LOG_EVERY_SECONDS = 10.0
@@ -50,8 +50,16 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def passed(context: "Context", *own: str) -> dict[str, Any]:
     """The options that were given, as the library's keywords, but for the command's `own`."""
-    kept = context.params.keys() - {*own, "processes", "as_json"}
-    return {name: value for name in kept if (value := context.params[name]) not in (None, (), [])}
+    given = context.params
+    options = given | {"network": network(given["packet_loss"], given["latency"], given.get("seed") or 0)}
+    kept = options.keys() - {*own, "processes", "as_json", "packet_loss", "latency"}
+    return {name: value for name in kept if (value := options[name]) not in (None, (), [])}
+
+
+def network(packet_loss: float | None, latency: float | None, seed: int) -> "Network | None":
+    from iplux_core import Network
+
+    return None if packet_loss is latency is None else Network(packet_loss or 0.0, latency or 0.0, seed)
 
 
 def spread(processes: int) -> None:

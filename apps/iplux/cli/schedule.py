@@ -87,6 +87,10 @@ def schedule(
     max_iter: options.MaxIter = None,
     time_limit: options.TimeLimit = None,
     method: options.Method = "tuned",
+    absent: loop_options.Absent = None,
+    packet_loss: options.PacketLoss = None,
+    latency: options.Latency = None,
+    deadline: loop_options.Deadline = None,
     processes: options.Processes = 1,
     out: options.Out = None,
     resume: loop_options.Resume = False,
@@ -99,7 +103,10 @@ def schedule(
         source.strip(): target.strip()
         for source, _, target in (pair.rpartition("=") for pair in column or ())
     }
-    given: dict[str, Any] = options.by_zone(area_emission_cap, reserve) | {"columns": meanings}
+    given: dict[str, Any] = options.by_zone(area_emission_cap, reserve) | {
+        "columns": meanings,
+        "absent": loop_options.absences(absent),
+    }
     running.spread(processes)
     from iplux.dispatch import rolling
 

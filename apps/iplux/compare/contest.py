@@ -54,18 +54,20 @@ def run(
     trial: int | None = None,
     kinds: Collection[str] = KINDS,
     show: Callable[[str], None] = lambda text: None,
+    network: core.Network | None = None,
 ) -> Comparison:
     """Compare the methods on the `smooth` or `nonsmooth` experiment.
 
     A method is done when its objective error and violation are at most `tol`. Each trial of the step search
     takes `trial` iterations, by default a tenth of `iterations`. `kinds` keeps only some of the constraints
     (2a)-(2d), which lets other rivals in. `show` receives a line of progress now and then.
+    On a `network`, the steps are still searched without it.
     """
     _check(experiment, seed, kinds)
     Limits(tol, iterations)
     Limits(tol, trial)
     began, data = time.perf_counter(), instance(experiment, seed, kinds)
-    contest = Contest(data, formulate(data), reference.optimum(data), show)
+    contest = Contest(data, formulate(data), reference.optimum(data), show, network)
     runs, refused = {}, {}
     for name, entrant in ENTRANTS.items():
         try:
@@ -83,6 +85,7 @@ class Contest:
     problem: core.Problem
     optimum: float
     show: Callable[[str], None]
+    network: core.Network | None = None
     iterations: int = 0
 
     def enter(self, name: str, entrant: Entrant, iterations: int, trial: int) -> Run:
@@ -111,7 +114,7 @@ class Contest:
             cost = reference.cost(self.instance, point.x)
             checks[check.residuals.iteration] = (cost, *self._errors(point), *self._errors(check.average()))
 
-        solution = self._solve(settings, iterations, watch)
+        solution = self._solve(settings, iterations, watch, self.network)
         if solution is None:
             return None
         columns = ["cost", *ERRORS, *(f"average_{error}" for error in ERRORS)]
@@ -119,13 +122,20 @@ class Contest:
         share = trace.index.to_numpy() / solution.iterations
         trace["numbers_sent"] = np.rint(share * solution.traffic.numbers).astype(int)
         trace["rounds"] = np.rint(share * solution.traffic.rounds).astype(int)
+        if self.network is not None:
+            trace["messages_lost"] = np.rint(share * solution.traffic.messages_lost).astype(int)
+            trace["network_seconds"] = share * solution.traffic.network_seconds
         return trace, solution
 
     def _solve(
-        self, settings: Any, iterations: int, watch: Callable[[core.Progress], None] | None = None
+        self,
+        settings: Any,
+        iterations: int,
+        watch: Callable[[core.Progress], None] | None = None,
+        network: core.Network | None = None,
     ) -> core.Solution | None:
         """None if these steps diverge."""
-        solver = core.Solver(self.problem, settings, transport=core.OneProcess())
+        solver = core.Solver(self.problem, settings, transport=core.OneProcess(), network=network)
         try:
             solution = solver.solve(tol=RUN_ON, max_iter=iterations, watch=watch)
         except core.InputError:

@@ -50,6 +50,8 @@ class Comparison(Report):
         ]
         self.status = core.Status.OPTIMAL if self.methods.reached["tuned"] else core.Status.ITERATION_LIMIT
         self.cost, self.agents = float(self.methods.cost["tuned"]), len(self.graph)
+        if "network_seconds" in table:
+            self._on_network(table.messages_lost["tuned"], table.network_seconds["tuned"])
 
     def _within(self, table: pd.DataFrame) -> pd.Series:
         return (table[ERRORS] <= self.tol).all(axis=1)
@@ -73,6 +75,7 @@ class Comparison(Report):
             {
                 "iterations": methods.iterations.astype(str).where(methods.reached, lambda text: ">" + text),
                 "numbers sent": short("numbers_sent"),
+                **({"network (s)": short("network_seconds")} if self.network_seconds else {}),
                 "error": short("objective_error"),
                 "violation": short("violation"),
                 "avg. error": short("average_objective_error"),

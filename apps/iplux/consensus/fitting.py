@@ -41,6 +41,7 @@ def fit(
     trace: bool = False,
     watch: Watch | None = None,
     encoding: str | None = None,
+    network: core.Network | None = None,
 ) -> Fit:
     """Minimise the mean loss + l1 |w|₁ + ridge |w|² / 2 over the coefficients w and an intercept.
 
@@ -66,11 +67,15 @@ def fit(
         label = f"effect of one standard deviation\n({subject})"
         recorder = Trace(regression.effects, agreement.agents, regression.features or [INTERCEPT], label)
     solution = _solve(
-        regression, method, Limits(tol, max_iter, time_limit), in_turn(regression.check, recorder, watch)
+        regression,
+        method,
+        Limits(tol, max_iter, time_limit),
+        in_turn(regression.check, recorder, watch),
+        network,
     )
     weights = regression.weights(solution)
     estimates = regression.coefficients(regression.basis.weights(agreement.estimates(solution)))
-    return Fit(
+    result = Fit(
         f"{loss} fit of the {subject}" if rows.positive else f"{loss} fit of {subject}",
         rows.positive,
         solution,
@@ -81,14 +86,19 @@ def fit(
         time.perf_counter() - began,
         recorder,
     )
+    if network is not None:
+        result._on_network(solution.traffic.messages_lost, solution.traffic.network_seconds)
+    return result
 
 
-def _solve(regression: Regression, method: MethodChoice, limits: Limits, watch: Watch) -> core.Solution:
+def _solve(
+    regression: Regression, method: MethodChoice, limits: Limits, watch: Watch, network: core.Network | None
+) -> core.Solution:
     """The cost of a very close fit is right to `tol` only if the solve goes on to a finer tolerance."""
     tally = Tally(
         limits, watch, lambda residuals: residuals._replace(cost=residuals.cost * regression.cost_unit)
     )
-    solver = core.Solver(regression.agreement.problem, method)
+    solver = core.Solver(regression.agreement.problem, method, network=network)
     solution = tally.solve(solver)
     regression.refuse_separable(solution)
     finer = max(limits.tol * regression.closeness(solution), FINEST_TOLERANCE)

@@ -27,6 +27,7 @@ def solve(
     method: MethodChoice = "tuned",
     trace: bool = False,
     watch: Watch | None = None,
+    network: core.Network | None = None,
 ) -> Result:
     """Minimise Σ f_i(z) + h_i(z) over z of `size` entries, with an agent i at each node of a connected graph.
 
@@ -50,9 +51,10 @@ def solve(
         max_iter=max_iter,
         time_limit=time_limit,
         watch=in_turn(recorder, watch),
+        network=network,
     )
     estimates = agreement.estimates(solution)
-    return Result(
+    result = Result(
         solution,
         agreement.explain(solution),
         solution.cost,
@@ -61,3 +63,6 @@ def solve(
         time.perf_counter() - began,
         recorder,
     )
+    if network is not None:
+        result._on_network(solution.traffic.messages_lost, solution.traffic.network_seconds)
+    return result

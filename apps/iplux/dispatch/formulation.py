@@ -223,10 +223,29 @@ class Formulation:
             name, {self.power: function}, np.full(self.periods, limit), owner=owner, unit=abs(limit) or None
         )
 
+    def open(self, solver: core.Solver, branches: Positions) -> None:
+        """Take these branches out, and put all others in."""
+        closed = ~np.isin(np.arange(len(self.drop)), branches)
+        terms, rhs = self._flow_law(self._carries & closed)
+        solver.update(self.flow_law, terms=terms, rhs=rhs)
+        solver.update(self.flow, h=core.Box(*map(self.tile, np.where(closed, self.flow_limits, 0))))
+        if len(apart := self.angle_limited):
+            limits = np.where(closed[apart], self.grid.branches.angle_limits[apart].T, [[-np.inf], [np.inf]])
+            solver.update(self._spread, h=core.Box(*map(self.tile, limits / self.angle_unit)))
+
+    def _flow_law(self, carries: np.ndarray) -> tuple[dict[core.Variable, sp.coo_array], Numbers]:
+        start, end, each = self.grid.branches.start, self.grid.branches.end, np.arange(len(carries))
+        ends = (each, start, -1.0 * carries), (each, end, 1.0 * carries)
+        terms = {
+            self.flow: self.matrix((len(each), len(each)), (each, each, self.drop)),
+            self.angle: self.matrix((len(each), len(self.area)), *ends),
+        }
+        return terms, self.tile(-self._shift * carries / self.angle_unit)
+
     def _add_network(self) -> None:
         """θ_start - θ_end = drop · flow + shift, with angles in multiples of `angle_unit` radians."""
         grid, branches, buses = self.grid, self.grid.branches, np.arange(len(self.area))
-        start, end, each = branches.start, branches.end, np.arange(len(branches))
+        start, end = branches.start, branches.end
         plain = self.settings.branch_model == "powermodels"
         drop = (branches.series_reactance if plain else branches.reactance) / grid.base_mva
         shift, carries = branches.shift * (not plain), np.isfinite(drop)
@@ -241,15 +260,10 @@ class Formulation:
         angle_scale = np.full(len(buses), 2 * usual_drop * self.typical * INNER_ANGLE_SCALE)
         angle_scale[end[self.area[start] != self.area[end]]] /= INNER_ANGLE_SCALE
         self.angle = self.add_variables("angle", buses, angle_scale)
+        self._shift, self._carries = shift, carries
         self.flow_law = self.problem.add_equality(
             self._named("flow law"),
-            {
-                self.flow: self.matrix((len(each), len(each)), (each, each, self.drop)),
-                self.angle: self.matrix(
-                    (len(each), len(buses)), (each, start, -1.0 * carries), (each, end, 1.0 * carries)
-                ),
-            },
-            self.tile(-shift * carries / self.angle_unit),
+            *self._flow_law(carries),
             owner=self.tile(self.area[start]),
             unit=self.tile(self.typical * np.maximum(abs(self.drop), usual_drop / 100)),
         )
@@ -257,14 +271,16 @@ class Formulation:
         if len(apart):
             each = np.arange(len(apart))
             limits = core.Box(*map(self.tile, branches.angle_limits[apart].T / self.angle_unit))
-            spread = self.add_variables("angle difference", start[apart], usual_drop * self.typical, h=limits)
+            self._spread = self.add_variables(
+                "angle difference", start[apart], usual_drop * self.typical, h=limits
+            )
             across = self.matrix(
                 (len(apart), len(buses)), (each, start[apart], 1.0), (each, end[apart], -1.0)
             )
             owner = self.tile(self.area[start[apart]])
             self.problem.add_equality(
                 self._named("angle limits"),
-                {self.angle: across, spread: -1.0},
+                {self.angle: across, self._spread: -1.0},
                 owner=owner,
                 unit=usual_drop * self.typical,
             )

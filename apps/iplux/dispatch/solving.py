@@ -26,6 +26,7 @@ from iplux.watching import Recorder, in_turn
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice, Watch
 from iplux_core.driver.tally import Tally
+from iplux_core.processes.network import Session
 
 
 def solve(
@@ -52,6 +53,7 @@ def solve(
     contingencies: Contingencies = None,
     emergency_rating: float | str = 1.0,
     overload_cost: float | None = None,
+    network: core.Network | None = None,
 ) -> Result:
     """The cheapest dispatch of anything that `read` takes. Without an optimum, the result says why.
 
@@ -66,6 +68,7 @@ def solve(
     contingencies      the outages to survive: "all" branches, a list or a file
     emergency_rating   what a branch may carry after one: a factor on its rating, "rateB" or "rateC"
     overload_cost      a price for each MW beyond that, for each pair of outage and branch
+    network            a simulated network between the agents
     trace              whether to record the agents' prices as they converge, for `plot(kind="prices")`
     """
     settings = Settings(
@@ -85,11 +88,12 @@ def solve(
         began, partition = time.perf_counter(), divide(grid, areas)
         secured = criterion(grid, model, contingencies, emergency_rating, overload_cost)
     formulation, limits = formulate(grid, partition, settings), Limits(tol, max_iter, time_limit)
+    session = Session.of(network, name_of=partition.names.__getitem__)
     prices = Recorder(partial(_area_prices, formulation))
     security = Security(formulation, secured) if secured else None
     tally, set_up = (
         Tally(limits, in_turn(prices, watch) if trace else watch),
-        partial(core.Solver, formulation.problem, method),
+        partial(core.Solver, formulation.problem, method, network=session),
     )
     solution = security.solve(set_up(), tally, set_up) if security else formulation.solve(set_up(), tally)
     message, conflict = solution.message, None
@@ -105,6 +109,8 @@ def solve(
     result = Result(
         formulation, solution, message, time.perf_counter() - began, conflict, prices.seen, security=security
     )
+    if session is not None:
+        result._on_network(session.lost, session.seconds)
     if losses and solution.status == "optimal":
         _warn_of_spill(formulation, result, tol)
     return result

@@ -23,6 +23,7 @@ DIGESTED_FIELDS = {
     "Course": "reference lower upper disturbance",
     "Paper": "alpha gamma lam rho exact",
     "Tuned": "rolling",
+    "Network": "packet_loss latency seed burst jitter down patience",
 }
 """Part of the stored format, so these lists never change. A later field gets a setting of its own."""
 

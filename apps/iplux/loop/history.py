@@ -11,6 +11,7 @@ from iplux_core import Solution, Status
 from iplux_core.arrays import Vector
 
 Columns = Mapping[str, Sequence[Hashable]]
+ON_NETWORK = ("messages_lost", "network_seconds")
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,10 @@ class History:
     def steps(self) -> pd.DataFrame:
         """The status, iterations and seconds of each step."""
         table = pd.DataFrame(self.efforts, pd.RangeIndex(len(self), name="step"), Effort._fields)
-        return table.astype({"status": str, "iterations": int, "seconds": float})
+        table = table.astype({"status": str, "iterations": int, "seconds": float})
+        if "network" not in self.columns:
+            return table
+        return table.join(self.table("network")).astype({"messages_lost": int})
 
     @property
     def status(self) -> Status:
@@ -96,10 +100,13 @@ class History:
         if not marked:
             return ""
         listed = ", ".join(marked[:5]) + (", ..." if len(marked) > 5 else "")
+        clock = "deadline" if "network" in self.columns else "time limit"
         way_out = (
             "The constraints could not always hold."
             if self.status is Status.INFEASIBLE
-            else "Raise the iteration limit, the time limit or the tolerance."
+            else "Some agents could not be reached."
+            if self.status is Status.DISCONNECTED
+            else f"Raise the iteration limit, the {clock} or the tolerance."
         )
         return f"{len(marked):,} of {len(self):,} steps ended without an optimum (step {listed}). {way_out}"
 

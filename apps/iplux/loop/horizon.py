@@ -9,6 +9,7 @@ import iplux_core as core
 from iplux_core.arrays import Vector
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice
+from iplux_core.processes.network import Session
 
 
 class Horizon:
@@ -28,10 +29,15 @@ class Horizon:
         time_limit: float | None = None,
         cold: bool = False,
         method: MethodChoice = "tuned",
+        network: core.Network | Session | None = None,
     ) -> None:
         Limits(tol, max_iter, time_limit)
+        self._session = network if isinstance(network, Session) else Session.of(network)
         self._set_up = partial(
-            core.Solver, problem, core.Tuned(rolling=True) if method == "tuned" else method
+            core.Solver,
+            problem,
+            core.Tuned(rolling=True) if method == "tuned" else method,
+            network=self._session,
         )
         self.solver, self._unmatched = self._set_up(), np.zeros(0)
         self.strides, self.cold, self.method = dict(strides), cold, method
@@ -67,7 +73,10 @@ class Horizon:
 
     @property
     def settings(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("tol", "max_iter", "time_limit", "cold", "method")}
+        network = {name: getattr(self._session, name, None) for name in ("network", "deadline")}
+        return {
+            name: getattr(self, name) for name in ("tol", "max_iter", "time_limit", "cold", "method")
+        } | network
 
     @property
     def warm_start(self) -> Vector:

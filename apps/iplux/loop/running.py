@@ -4,11 +4,12 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from iplux.loop.history import Columns, History, Step
+from iplux.loop.history import ON_NETWORK, Columns, History, Step
 from iplux.loop.horizon import Horizon
 from iplux.loop.journal import Journal
 from iplux_core import InputError
@@ -40,6 +41,7 @@ def run(
     results: Iterable[str] = (),
     resume: bool = False,
     watch: StepWatch | None = None,
+    period: float = 1.0,
 ) -> History:
     """Call `advance(k, state)` for k = 0, 1, ... until `steps` are finished or one fails.
 
@@ -49,13 +51,15 @@ def run(
     out       a directory in which to keep a journal of the steps
     results   the names of files that the caller will write to `out`; a new run refuses to replace them
     resume    whether to go on from the journal in `out`
+    period    the seconds from one step to the next, on the clock of a simulated network
     """
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"the number of steps must be a whole number from 1, not {steps!r}")
     if resume and out is None:
         raise InputError("--resume needs the directory of the run. Give it with --out.")
     transport = default_transport()
-    history = History(columns, np.array(state, float))
+    session = horizon._session
+    history = History({**columns, **({"network": ON_NETWORK} if session else {})}, np.array(state, float))
     warm_start = np.zeros(0)
     with ExitStack() as stack:
         journal = None
@@ -71,7 +75,13 @@ def run(
         horizon.warm_start = warm_start
         try:
             for k in range(len(history), steps):
+                if session is not None:
+                    session.begin(k, k * period)
                 step = advance(k, history.state.copy())
+                if session is not None:
+                    step = replace(
+                        step, values={**step.values, "network": np.array([session.lost, session.seconds])}
+                    )
                 if step.failure is not None:
                     history.failed = step
                     break

@@ -3,20 +3,24 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
+from iplux.loop.absence import find
 from iplux.mpc.conflict import describe
 from iplux.mpc.couplings import Limit, Penalty, QuadraticLimit
 from iplux.mpc.course import Bounds, Course, extended
+from iplux.mpc.dropouts import following, without
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.observer import Observer
 from iplux.mpc.planner import Planner
 from iplux.mpc.stage import Design, Stage
-from iplux_core import InputError, Solution, Status
+from iplux_core import InputError, Network, Solution, Status
 from iplux_core.arrays import Numbers, Vector, as_numbers
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice
+from iplux_core.processes.network import Session
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,7 @@ class Controller:
     cold          whether to start every step afresh
     fallback      whether a step without an optimum applies the next input of the last optimal plan
     real_time     whether a nonlinear plant is linearised once in each step, and not until that settles
+    network, deadline   a simulated network between the subsystems, and the seconds that a step may take on it
     """
 
     _planner: Planner | None = None
@@ -99,6 +104,8 @@ class Controller:
         control_horizon: int | None = None,
         terminal_bounds: Bounds | str | None = None,
         real_time: bool = False,
+        network: Network | None = None,
+        deadline: float | None = None,
     ) -> None:
         began = time.perf_counter()
         if not isinstance(plant, Plant):
@@ -111,7 +118,12 @@ class Controller:
             *(Qy, y_bounds, y_slack_weight, control_horizon, terminal_bounds),
         )
         self._stage = stage = Stage(plant, design)
-        self._options = vars(Limits(tol, max_iter, time_limit)) | {"cold": cold, "method": method}
+        self._session = Session.of(network, deadline, plant.subsystems.__getitem__)
+        self._options = vars(Limits(tol, max_iter, time_limit)) | {
+            "cold": cold,
+            "method": method,
+            "network": self._session,
+        }
         self._editor, self._real_time = stage.editor(self.horizon), bool(real_time)
         if plant._dynamics is None:
             self._prepare(np.zeros(len(plant.states)), stage.rest, stage.course)
@@ -136,6 +148,7 @@ class Controller:
         targets: Mapping[str, Numbers] | None = None,
         observer: Observer | None = None,
         period: int | None = None,
+        absent: Sequence[object] = (),
     ) -> Step:
         """The input for the measured state `x`, or with an `observer` for the measured outputs.
 
@@ -143,6 +156,7 @@ class Controller:
         table with a row for each step of the horizon: x_1 ... x_N, and u_0 ... u_{N-1}.
 
         targets     of penalties, by name
+        absent      names of subsystems that have left: their inputs rest, and their costs and bounds lapse
         u_previous  the input that was really applied, if that was not the last step's `u`
         period      for a plant that varies: its number, if that is not one more than the last step's
         """
@@ -171,7 +185,15 @@ class Controller:
                 past[0],
                 course,
             )
-        return self._solve(measured, past, course, self._period if period is None else period, observer)
+        period = self._period if period is None else period
+        if absent:
+            names = [absent] if isinstance(absent, str) else absent
+            course = without(
+                self._stage, course, np.concatenate([find(name, self._places) for name in names])
+            )
+        if self._session is not None:
+            self._session.begin(period, period * self.plant.dt)
+        return self._solve(measured, past, course, period, observer)
 
     def reset(self) -> None:
         """Forget the warm start, the earlier inputs and the last plan."""
@@ -179,7 +201,13 @@ class Controller:
             planner.loop.solver.reset()
         self._forget()
 
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        return {name: [i] for i, name in enumerate(self.plant.subsystems)}
+
     def _forget(self) -> None:
+        self._plan = np.zeros((0, self._stage.u.stop))
+        """On a network: the last plan of x and u, optimal or not."""
         self._past, self._period = np.tile(self._stage.rest, (1 + len(self.plant.B_past), 1)), 0
         """The inputs so far, the latest first."""
         self._spare = np.zeros(0)
@@ -209,6 +237,8 @@ class Controller:
         if observer is not None:
             observer._update(x, past, course.disturbance[0], period, planner.dynamics)
             x, course = observer.x, replace(course, drift=observer.drift if observer._offset else None)
+        if self._session is not None and (silent := self._session.stand_in(list(self.plant.subsystems))):
+            course, x = following(stage, course, x, np.array(silent), self._plan)
         course, effort = self._aimed(x, past, course, period)
         solution, plan = planner.solve(x, past, course, period)
         if effort:
@@ -216,6 +246,8 @@ class Controller:
         u, message = plan[0, stage.u], solution.message
         if solution.certificate is not None or solution.status is Status.LOCALLY_INFEASIBLE:
             u, message, plan = u_previous, describe(planner.formulation, solution, x, course), plan * np.nan
+        elif self._session is not None:
+            self._plan = plan[:, : stage.u.stop].copy()
         if falls_back := self.fallback and solution.status != "optimal" and len(self._spare) > 0:
             u, message = self._spare[: len(u)], f"{message} The input comes from the last optimal plan."
         if self.fallback:

@@ -8,7 +8,7 @@ import numpy as np
 
 from iplux.mpc.model.variables import Variables
 from iplux_core import InputError
-from iplux_core.arrays import Index, Numbers, Vector, as_numbers
+from iplux_core.arrays import Index, Mask, Numbers, Vector, as_numbers
 
 Bounds = tuple[Numbers, Numbers]
 Places = range | list[int]
@@ -28,6 +28,8 @@ class Course:
     price: Vector | None = None
     drift: Vector | None = None
     """What an observer has found to be added to each next state."""
+    counted: Mask | None = None
+    """The quantities whose squares count, if not all do."""
 
     def window(self, start: int, length: int, lead: Index | int = 0) -> "Course":
         """`length` periods from `start`, with each quantity taken `lead` periods later."""
@@ -36,7 +38,9 @@ class Course:
             _pick(part, periods + lead) for part in (self.reference, self.lower, self.upper)
         )
         price = None if self.price is None else _pick(self.price, periods + lead)
-        return Course(reference, lower, upper, _pick(self.disturbance, periods), price, self.drift)
+        return Course(
+            reference, lower, upper, _pick(self.disturbance, periods), price, self.drift, self.counted
+        )
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,9 @@ class Formulation:
         for constraint, on_states in self._quadratic:
             solver.update(constraint, rhs=np.append(-x @ (on_states @ x), np.zeros(self.horizon - 1)))
         moved = not _same(course.reference, old.reference)
-        self.costs_stale |= moved or not _same(course.price, old.price)
+        self.costs_stale |= moved or not (
+            _same(course.price, old.price) and _same(course.counted, old.counted)
+        )
         for constraint, F in self._roots if moved else ():
             solver.update(constraint, rhs=F @ self._flat(course.reference))
         follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any())
@@ -104,13 +106,16 @@ class Formulation:
             solver.update(self.quantities, f=self.smooth_costs(self._loaded))
             self.costs_stale = False
 
-    def _flat(self, values: Vector) -> Vector:
+    def _flat(self, values: np.ndarray) -> Vector:
         table = np.empty((self.horizon, len(self.scale)))
         table[:] = values
         return table.ravel()
 
     def smooth_costs(self, course: Course) -> core.Function:
-        squares = core.Quadratic(self._curvature, self._flat(course.reference))
+        curvature = (
+            self._curvature if course.counted is None else self._curvature * self._flat(course.counted)
+        )
+        squares = core.Quadratic(curvature, self._flat(course.reference))
         return squares if course.price is None else squares + core.Linear(self._flat(course.price))
 
     def _kinks_and_bounds(self, course: Course, provisional: bool = False) -> core.Function:
@@ -232,5 +237,5 @@ def _linear_rows(stage: Stage) -> tuple[Matrix, list[Matrix], Index]:
     return now, [sum(earlier[:1], before), *earlier[1:]], defined
 
 
-def _same(first: Vector | None, second: Vector | None) -> bool:
+def _same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
     return first is second or not np.count_nonzero(first != second)

@@ -11,7 +11,7 @@ from iplux import plots
 from iplux.mpc.course import extended
 from iplux_core.arrays import Mask, Vector
 
-MOST_GUIDES, MOST_PANELS = 8, 6
+MOST_GUIDES, MOST_PANELS = 4, 6
 FAR = 3
 """A bound this many times the trajectories' range away is left out, so that they stay legible."""
 UNLIKE = 20
@@ -43,9 +43,18 @@ def trajectories(curves: Curves, label: Callable[[list[int]], str], dt: float, a
         bounds = np.hstack([extended(part[:, own], len(time)) for part in (curves.lower, curves.upper)])
         reach = FAR * np.ptp(values)
         near = (bounds >= values.min() - reach) & (bounds <= values.max() + reach)
-        _guides(panel, time, np.where(near, bounds, np.inf), "bounds", **plots.BOUND)
+        _guides(panel, time, np.where(near, bounds, np.inf), "bounds", MOST_GUIDES, **plots.BOUND)
         if (references := curves.reference[:, own][:, curves.tracked[own]]).any():
-            _guides(panel, time, extended(references, len(time)), "references", color="black", ls=":", lw=1)
+            _guides(
+                panel,
+                time,
+                extended(references, len(time)),
+                "references",
+                len(plots.COLOURS),
+                color="black",
+                ls=":",
+                lw=1,
+            )
         panel.set_ylabel(plots.plain(label(own)))
         plots.legend(panel)
 
@@ -101,11 +110,11 @@ def _alike(curves: Curves) -> list[list[int]]:
     return list(groups.values())
 
 
-def _guides(ax: Axes, time: Vector, values: Vector, label: str, **style: Any) -> None:
+def _guides(ax: Axes, time: Vector, values: Vector, label: str, most: int, **style: Any) -> None:
     """Each distinct line once; of many, only their envelope."""
     lines = np.unique(values[:, np.isfinite(values).any(axis=0)], axis=1)
     lines[np.isinf(lines)] = np.nan
-    if lines.shape[1] > MOST_GUIDES:
+    if lines.shape[1] > most:
         lines = np.column_stack([np.fmin.reduce(lines, axis=1), np.fmax.reduce(lines, axis=1)])
     for k, line in enumerate(lines.T):
         ax.plot(time, line, drawstyle="steps-post", label=None if k else label, **style)

@@ -43,6 +43,8 @@ class Result(Report):
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(stage.plant.subsystems), seconds
         self.cost = float(history["cost"].mean()) if len(history) and history.failed is None else np.inf
+        if "network" in history.columns:
+            self._on_network(*history["network"].sum(axis=0))
         if "fallback" in history.columns and (count := int(history["fallback"].sum())):
             self.message += f" The input came from the last optimal plan in {counted(count, 'step')}."
 
@@ -178,6 +180,8 @@ class Result(Report):
         kinds = list(dict.fromkeys(quantities.kinds[j] for j in places))
         if sum(len(quantities.by_kind[kind]) for kind in kinds) > len(places):
             kinds = [quantities.names[j] for j in places]
+        if len(kinds) > 2 and len({quantities.kinds[j] for j in places}) == 1:
+            kinds = [f"{quantities.kinds[places[0]]} of {len(places):,}"]
         name = ", ".join(kinds) if len(kinds) < 3 else f"{kinds[0]} and others"
         return f"{name} ({self._units(places)})"
 

@@ -37,6 +37,8 @@ class Shooting:
         self.stage, self.horizon, self.steady = stage, horizon, steady
         self.rough = False
         """Whether one-sided differences will do."""
+        self.foresees = True
+        """Whether the plan knows how the plant will vary."""
         start, aim = np.append(x, u), course.reference[-1, : stage.u.stop]
         spread = np.where(start == aim, NEARBY * abs(start), abs(start - aim))
         spread = np.minimum(room_of(stage)[: len(start)], np.where(spread > 0, spread, 1))
@@ -87,7 +89,7 @@ class Shooting:
         stage = self.stage
         self._points = np.empty((self.horizon, stage.u.stop + course.disturbance.shape[1] + 1))
         self._points[0, stage.x], self._points[:, stage.u.stop : -1] = x, course.disturbance
-        self._points[:, -1] = period + np.arange(self.horizon)
+        self._points[:, -1] = period + np.arange(self.horizon) * self.foresees
         self._drift, self._at = 0 if course.drift is None else course.drift, np.zeros(0)
 
     def values(self, x: Vector) -> Vector:

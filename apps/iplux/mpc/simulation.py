@@ -7,8 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from iplux import loop
+from iplux.loop.absence import Absences, Absent
 from iplux.mpc.controller import Controller, as_signal
 from iplux.mpc.course import Bounds, Course
+from iplux.mpc.dropouts import without
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.observer import Observer
 from iplux.mpc.result import Result, file_names
@@ -45,6 +47,7 @@ def simulate(
     observer: Observer | bool | None = None,
     measurement_noise: Noise | Numbers = None,
     unknown_disturbance: Numbers = None,
+    absent: Absent = None,
 ) -> Result:
     """Run `controller` from the state `x0`. Without `fallback`, an infeasible step ends the run.
 
@@ -53,6 +56,7 @@ def simulate(
     observer  lets the controller see only the outputs; True is `Observer(plant)`
     measurement_noise    like `noise`, on what the controller sees
     unknown_disturbance  added to `disturbance` without the controller's knowledge
+    absent    (from, until) in steps, by the name of a subsystem that leaves, returns or joins
     references, bounds, prices, targets and disturbances
               scalars, vectors, or tables with a row for each step from 0, whose last row then holds
     preview   whether the controller sees the later rows, or takes the present one to last
@@ -82,8 +86,11 @@ def simulate(
     u_previous = stage.rest if u_previous is None else as_signal(u_previous, inputs, "u_previous")
     first_past = np.tile(u_previous, (1 + world.lags, 1))
 
+    absences = Absences(absent, controller._places)
+
     def seen(k: int) -> Course:
-        return course.window(k, controller.horizon, stage.lead) if preview else course.window(k, 1)
+        ahead = course.window(k, controller.horizon, stage.lead) if preview else course.window(k, 1)
+        return without(stage, ahead, away) if len(away := absences.at(k)) else ahead
 
     first = controller._as_measurement(world.measure(x0, 0), observer)
     if observer is not None:
@@ -91,6 +98,8 @@ def simulate(
         first = observer._first(first, first_past, course.disturbance[0])
     planner = controller._prepare(first, u_previous, seen(0)) if plant._dynamics else controller._planner
     assert planner is not None
+    if planner.shooting is not None and planner.shooting.dynamics.linear:
+        planner.shooting.foresees = bool(preview)
     memory = _Memory(controller, observer)
 
     def advance(k: int, carried: Vector) -> loop.Step:
@@ -138,11 +147,13 @@ def simulate(
             "the observer": observer and observer._identity,
             "the measurement noise": measurement_noise,
             "the unknown disturbance": world.unknown,
+            "who is absent": absences.spans or None,
         },
         out=out,
         results=file_names(stage),
         resume=resume,
         watch=watch,
+        period=plant.dt,
     )
     seconds = controller._setup_seconds + time.perf_counter() - began
     return Result(name, stage, course, u_previous, history, seconds, world.C)
@@ -162,6 +173,8 @@ class _Memory:
         if self._resting is not None:
             warm_start = self._resting.warm_start
             parts.append(np.append(len(warm_start), warm_start))
+        if self._controller._session is not None:
+            parts.append(np.append(self._controller._plan.size, self._controller._plan))
         return np.concatenate([*parts, self._controller._spare])
 
     def recall(self, content: Vector) -> None:
@@ -170,4 +183,7 @@ class _Memory:
             self._observer._memory, content = np.split(content, [len(self._observer._memory)])
         if self._resting is not None:
             self._resting.warm_start, content = np.split(content[1:], [int(content[:1].sum())])
+        if self._controller._session is not None:
+            plan, content = np.split(content[1:], [int(content[:1].sum())])
+            self._controller._plan = plan.reshape(-1, self._controller._stage.u.stop)
         self._controller._spare = content

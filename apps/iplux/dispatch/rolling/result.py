@@ -45,6 +45,8 @@ class Schedule(Report):
         self.agents, self.seconds = len(window.model.problem.agents), seconds
         self.shed_cost = window.model.settings.shed_cost
         self.cost = float(history.table("totals").cost.sum())
+        if "network" in history.columns:
+            self._on_network(*history["network"].sum(axis=0))
 
     @cached_property
     def steps(self) -> pd.DataFrame:

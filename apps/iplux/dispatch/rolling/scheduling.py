@@ -14,6 +14,7 @@ from iplux.dispatch.emissions import with_emissions
 from iplux.dispatch.grid import Grid
 from iplux.dispatch.models import for_model
 from iplux.dispatch.readers import Case, read
+from iplux.dispatch.rolling.dropouts import Dropouts
 from iplux.dispatch.rolling.fleet import default_shed_cost, with_ending, with_ramps, with_storage
 from iplux.dispatch.rolling.profile import Profile, Sources, read_profile
 from iplux.dispatch.rolling.result import FILES, Schedule
@@ -23,9 +24,11 @@ from iplux.dispatch.security.outages import Contingencies, criterion
 from iplux.dispatch.security.securing import Security
 from iplux.dispatch.settings import PerZone, Settings
 from iplux.loop import Horizon, StepWatch, run
+from iplux.loop.absence import Absent
 from iplux.tables.files import decoding
-from iplux_core import InputError, Tuned
+from iplux_core import InputError, Network, Tuned
 from iplux_core.driver.solver import MethodChoice
+from iplux_core.processes.network import Session
 
 
 def schedule(
@@ -70,6 +73,9 @@ def schedule(
     contingencies: Contingencies = None,
     emergency_rating: float | str = 1.0,
     overload_cost: float | None = None,
+    absent: Absent = None,
+    network: Network | None = None,
+    deadline: float | None = None,
 ) -> Schedule:
     """Dispatch anything that `read` takes. Each step plans `horizon` periods and applies the first.
 
@@ -91,6 +97,8 @@ def schedule(
     emission_budget   the most emission over the horizon; the other caps and `reserve` hold in each period
     contingencies, emergency_rating, overload_cost   as in `solve`
     shed_cost   the price per MWh of unserved load and of surplus; by default far above every marginal cost
+    absent      (from, until) in steps, for a unit or branch such as "gen 2" that drops out unforeseen
+    network, deadline   a simulated network between the areas, and the seconds that a step may take on it
     cold        whether to start every step afresh
     max_iter    the iterations that one step may take; `time_limit` is the same in seconds
     out         a directory in which each step is stored as it ends; `resume` goes on from there
@@ -144,8 +152,12 @@ def schedule(
         cold=cold,
         # A series of convex problems keeps its fitted steps from one to the next.
         method=Tuned() if (model, method) == ("ac", "tuned") else method,
+        network=Session.of(network, deadline, partition.names.__getitem__),
     )
-    stepper = Stepper(window, loop, course, start, Security(window.model, secured) if secured else None)
+    dropouts = Dropouts(window, absent)
+    stepper = Stepper(
+        window, loop, course, start, Security(window.model, secured) if secured else None, dropouts
+    )
     history = run(
         loop,
         stepper,
@@ -168,6 +180,7 @@ def schedule(
             "branch_model": branch_model,
             "the AC data": _ac_data(grid, course) if model == "ac" else None,
             "the security": secured,
+            "who is absent": dropouts.absences.spans or None,
             "a price": (course.priced, course.prices) if len(course.priced) else None,
             "a downward ramp": units.fall if not np.isnan(units.ramp_down).all() else None,
             "the end of storage": ending
@@ -181,6 +194,7 @@ def schedule(
         results=FILES,
         resume=resume,
         watch=watch,
+        period=3600 * course.hours,
     )
     return Schedule(stepper, history, time.perf_counter() - began)
 

@@ -10,6 +10,7 @@ from iplux.dispatch.ac.formulation import ACFormulation
 from iplux.dispatch.grid import Generators, Numbers
 from iplux.dispatch.names import title
 from iplux.dispatch.operation import operating_point
+from iplux.dispatch.rolling.dropouts import Dropouts
 from iplux.dispatch.rolling.entering import resembling
 from iplux.dispatch.rolling.profile import Profile
 from iplux.dispatch.rolling.window import Outlook, Past, Window
@@ -38,13 +39,17 @@ class Stepper:
     horizon: Horizon
     profile: Profile
     start: int
-    security: Security | None = None
+    security: Security | None
+    dropouts: Dropouts
 
     @property
     def first_state(self) -> Numbers:
         units = self.window.model.grid.generators
         no_pairs = [0] if self.security else []
-        return np.concatenate([no_pairs, np.full(len(units), np.nan), units.energy[self.window.stores, 2]])
+        no_plan = np.full(len(units) * self.window.periods if self.horizon._session else 0, np.nan)
+        return np.concatenate(
+            [no_plan, no_pairs, np.full(len(units), np.nan), units.energy[self.window.stores, 2]]
+        )
 
     @property
     def columns(self) -> Columns:
@@ -72,6 +77,8 @@ class Stepper:
         window, model, now = self.window, self.window.model, self.start + k
         assert model.shed is not None and model.settings.shed_cost is not None
         units, real = model.grid.generators, min(window.periods, len(self.profile) - now)
+        session = self.horizon._session
+        last_plan, state = np.split(state, [len(units) * window.periods if session else 0])
         if security := self.security:  # the state starts with the pairs that earlier steps found
             _, pairs, state = np.split(state, [1, 1 + int(state[0])])
             if security.restore(pairs.astype(np.intp).reshape(-1, 3)):
@@ -79,6 +86,14 @@ class Stepper:
         past = Past(*np.split(state, [len(units), len(units) + len(window.stores)]))
         demand, available = self.profile.outlook(now, window.periods)
         lower, upper = window.limits(self.profile.generators, available)
+        if session and (silent := session.stand_in([*map(str, model.partition.names)])):
+            self._follow(
+                last_plan.reshape(window.periods, -1), np.isin(model.area[units.bus], silent), lower, upper
+            )
+        away = self.dropouts.units(k)
+        lower[:, away] = upper[:, away] = 0
+        past.power[away] = np.nan
+        self.dropouts.trip(self.horizon.solver, k)
         prices = self.profile.price_outlook(now, window.periods)
         outlook = Outlook(
             demand, self.profile.reactive_outlook(now, window.periods), lower, upper, prices, real
@@ -99,6 +114,7 @@ class Stepper:
         costs = window.hours * model.generation_costs(np.vstack([power, planned[1:real]]), prices[:real]).sum(
             axis=1
         )
+        costs -= window.hours * model.generation_costs(0 * planned[:1])[0, away].sum()
         if security:
             overload = security.after(solution)[1][:real].sum(axis=1)
             slack_costs += window.hours * (security.criterion.overload_cost or 0) * overload
@@ -143,7 +159,18 @@ class Stepper:
             emitted = np.append(window.hours * window.emitters.value(power), emitted[: window.periods - 1])
         found = [security.pairs.size, *security.pairs.ravel()] if security else []
         values |= {"overloads": overload[0]} if security else {}
-        return Step(solution, np.concatenate([found, power, energy, emitted]), values)
+        return Step(
+            solution,
+            np.concatenate([planned.ravel() if session else [], found, power, energy, emitted]),
+            values,
+        )
+
+    def _follow(self, plan: Numbers, silent: np.ndarray, lower: Numbers, upper: Numbers) -> None:
+        """Hold silent units to the last plan. Where that ends, storage rests and the others stay."""
+        ahead = np.vstack([plan[1:], plan[-1]])
+        ahead[-1, self.window.stores] = 0
+        held = silent & np.isfinite(ahead)
+        lower[held] = upper[held] = ahead.clip(lower, upper)[held]
 
     def _solve(self, past: Past, outlook: Outlook) -> core.Solution:
         solver, tally = self.horizon.solver, Tally(self.horizon.limits)
