@@ -1,4 +1,4 @@
-"""The chain of 1,000 masses in one and two processes, and what a slow network would add."""
+"""The chain of 1,000 masses in one and two processes."""
 
 import json
 import os
@@ -13,8 +13,6 @@ from timing import heading, ms, row
 
 import iplux
 import iplux_core as core
-
-LATENCIES = (1e-4, 1e-3, 2e-2)
 
 
 def one_run():
@@ -45,35 +43,8 @@ def speed_up(rounds=5):
         row(count, ms(seconds), f"{one[0] / seconds:.2f}", f"{iterations:,.0f}", f"{kept / 1e6:.1f}")
 
 
-def latency():
-    heading(
-        "Solve",
-        "Rounds",
-        "Global sums",
-        "kB per agent",
-        "Compute (s)",
-        *(f"At {1e3 * s:g} ms (s)" for s in LATENCIES),
-    )
-    scenario = iplux.mpc.read("chain", size=1000)
-    controller, x = scenario.controller(tol=1e-4), np.random.default_rng(0).uniform(-1, 1, 2000)
-    x = scenario.plant.A @ x + scenario.plant.B @ controller.step(x).u
-    solutions = {"`chain`, 1,000 agents, a warm step to 1e-4": controller.step(x).solution}
-    for case, areas in (("case118_ieee", 3), ("case118_ieee", "bus"), ("case2869_pegase", 3)):
-        solution = iplux.dispatch.solve(f"pglib:{case}", areas=areas).solution
-        solutions[f"`{case}`, {solution.agents} agents"] = solution
-    for name, solution in solutions.items():
-        traffic, compute = solution.traffic, solution.solve_seconds / solution.agents
-        waits = (
-            traffic.rounds + traffic.factorisations + traffic.global_sums * np.ceil(np.log2(solution.agents))
-        )
-        sent = 8 * traffic.numbers / solution.agents
-        times = (f"{compute + waits * seconds + sent / 12.5e6:.2g}" for seconds in LATENCIES)
-        row(name, f"{traffic.rounds:,}", traffic.global_sums, f"{sent / 1e3:,.0f}", f"{compute:.1g}", *times)
-
-
 if __name__ == "__main__":
     if sys.argv[1:] == ["run"]:
         one_run()
     else:
         speed_up()
-        latency()

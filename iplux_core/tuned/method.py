@@ -92,7 +92,8 @@ class TunedMethod(Method):
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
         engine.steps = 0
-        if anywhere(self.shard.transport, new_costs or engine.costless):
+        # On a network, asking whether any cost is new would take as long as the sum that it might save.
+        if self.shard.links is not None or anywhere(self.shard.transport, new_costs or engine.costless):
             engine.load_costs()
             self.adaptation.first_omega = self.yardstick.typical_costs()
         engine.load_rhs()
@@ -107,6 +108,8 @@ class TunedMethod(Method):
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None
+        if isinstance(engine, LossyEngine):
+            engine.review(0, math.inf)
         if self._cold:
             engine.place(engine.cold_start(), engine.y1)
         elif self._lossy:  # the holders may have missed the last prices
@@ -207,6 +210,8 @@ class TunedMethod(Method):
             self._refresh(iteration, tol)
         residuals, movement = self._judge(iteration)
         pace.note(count, movement)
+        if fresh and isinstance(engine, LossyEngine):
+            engine.review(iteration, max(residuals[2:]))
         if self._done(residuals, tol) and not fresh:
             self._refresh(iteration, tol)
             residuals, _ = self._judge(iteration)

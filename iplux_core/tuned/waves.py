@@ -11,6 +11,7 @@ With every message, these are the steps of `kernels`.
 """
 
 import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Model, State
 from iplux_core.tuned.metric import Runs
+
+FIRST_STALL, PROGRESS = 200, 0.5
+"""A run stalls if its error has not fallen to this share while its iterations doubled."""
 
 
 class Waves(NamedTuple):
@@ -46,6 +50,14 @@ class LossyEngine(Engine):
             Channel(shard.links, owner, holder),
         )
         self.waves = Waves(*np.zeros((4, len(holder))))
+        self.insists = self._insisting = False
+        """Whether, from the next restart on, every message is repeated until it arrives."""
+        self._last_error = math.inf
+
+    def review(self, iteration: int, error: float) -> None:
+        """Stale waves blur a slow drift, such as that of a problem without a solution. A stall ends them."""
+        self.insists = iteration >= FIRST_STALL and not error < PROGRESS * self._last_error
+        self._last_error = error
 
     def twin(self) -> Engine:
         """A search for a proof repeats its messages until they arrive."""
@@ -55,12 +67,16 @@ class LossyEngine(Engine):
 
     def anchor(self) -> None:
         super().anchor()
+        self._insisting = self.insists
         _begin(self.metric.runs, self.metric.sharers, self.state, self.waves)
         self._to_owners.clear()
         self._to_holders.clear()
 
     def run(self, k: int, count: int, anchored: bool) -> None:
         """Ends with a round in which all exchange x and y, for the check."""
+        if self._insisting:
+            super().run(k, count, anchored)
+            return
         model, state, waves = self.model, self.state, self.waves
         runs, sharers = self.metric.runs, self.metric.sharers
         for step in range(k, k + count):
@@ -79,6 +95,8 @@ class LossyEngine(Engine):
 
     def _add_own_sums(self, sums: Vector) -> None:
         super()._add_own_sums(sums)
+        if self._insisting:
+            return
         sums[kernels.MOVEMENT] = 0
         _add_movement(
             self.model.part,

@@ -175,13 +175,11 @@ class Result(Report):
                 break
         return [np.array(places)[group == k].tolist() for k in range(group.max() + 1)]
 
-    def _label(self, places: list[int]) -> str:
+    def _label(self, places: list[int], *, by_kind: bool = False) -> str:
         quantities = self._stage.quantities
         kinds = list(dict.fromkeys(quantities.kinds[j] for j in places))
-        if sum(len(quantities.by_kind[kind]) for kind in kinds) > len(places):
+        if not by_kind and sum(len(quantities.by_kind[kind]) for kind in kinds) > len(places):
             kinds = [quantities.names[j] for j in places]
-        if len(kinds) > 2 and len({quantities.kinds[j] for j in places}) == 1:
-            kinds = [f"{quantities.kinds[places[0]]} of {len(places):,}"]
         name = ", ".join(kinds) if len(kinds) < 3 else f"{kinds[0]} and others"
         return f"{name} ({self._units(places)})"
 
@@ -210,7 +208,7 @@ class Result(Report):
             guides = course.lower[:, at], course.upper[:, at], course.reference[:, at]
             tracked = stage.weight.diagonal()[at] + stage.l1[at] > 0
             curves = pictures.Curves(table, [units[j] for j in at], *guides, tracked, not stage.lead[at[0]])
-            label = partial(lambda at, own: self._label([at[j] for j in own]), at)
+            label = partial(lambda at, own: self._label([at[j] for j in own], by_kind=True), at)
             drawings[name] = partial(pictures.trajectories, curves, label, dt)
         if "outputs" not in drawings and not self.outputs.empty:
             outputs, free = stage.plant.outputs, np.full((1, len(stage.plant.outputs)), np.inf)
