@@ -76,6 +76,14 @@ def commands():
         "`iplux dispatch wood-wollenberg`",
         f"{first:.0f} s the first time, which compiles; then {second:.1f} s",
     )
+    imports = partial(
+        subprocess.run, [sys.executable, "-c", "import numba, pandas, scipy.sparse"], check=True
+    )
+    (ours, _), (theirs, _) = race(partial(command, "dispatch", "case118"), imports)
+    row(
+        "`iplux dispatch case118`",
+        f"{ours:.1f} s, {ours / theirs:.1f} times the import of numba, pandas and SciPy",
+    )
     row(
         "`iplux dispatch pglib:case9241_pegase`",
         f"{command('dispatch', 'pglib:case9241_pegase'):.0f} MB at its peak",

@@ -1,4 +1,4 @@
-"""One DC dispatch against central solvers, `rundcopp` against pandapower's, and the hard cases.
+"""One DC dispatch against central solvers, `rundcopp` against pandapower's, and many areas.
 
 Our time runs from a `Grid` to its optimum. A peer's runs from finished matrices to its optimum.
 """
@@ -20,12 +20,7 @@ from timing import heading, ms, race, row, timed
 import iplux
 
 CASES = "118_ieee 300_ieee 500_goc 588_sdet 793_goc 1354_pegase 1888_rte 2000_goc 2383wp_k 2869_pegase"
-# The optimum by Clarabel, and the iterations allowed.
-HARD = {
-    "118_ieee__api": (234168.633, 5000),
-    "162_ieee_dtc": (101268.294, 20_000),
-    "9241_pegase": (6043846.86, 50_000),
-}
+LARGE = "4917_goc 9241_pegase 13659_pegase 20758_epigrids"
 PATIENCE = 5.0
 
 
@@ -103,13 +98,13 @@ class QP:
         return info.obj_val + self.constant if info.status == "solved" else np.nan
 
 
-def pglib(others=True):
+def pglib(cases, *, rounds, others):
     heading("PGLib case", "Iterations", "IPLUX (ms)", "Clarabel (ms)", "Ratio", "HiGHS (ms)", "OSQP (ms)")
     ratios = []
-    for name in CASES.split():
+    for name in cases.split():
         grid = iplux.dispatch.read(f"pglib:case{name}")
         qp = QP(grid)
-        (ours, result), (theirs, cost) = race(partial(iplux.dispatch.solve, grid), qp.clarabel)
+        (ours, result), (theirs, cost) = race(partial(iplux.dispatch.solve, grid), qp.clarabel, rounds=rounds)
         assert result.status == "optimal" and abs(result.cost / cost - 1) <= 1e-5, (name, result.cost, cost)
         ratios.append(ours / theirs)
         once = [timed(peer) for peer in (qp.highs, qp.osqp) if others]
@@ -131,15 +126,17 @@ def drop_in():
         row(name, ms(ours), ms(theirs), f"{ours / theirs:.2f}")
 
 
-def hard_cases():
-    heading("PGLib case", "Iterations", "Error in cost", "Seconds")
-    for name, (cost, most) in HARD.items():
-        result = iplux.dispatch.solve(f"pglib:case{name}", max_iter=most)
-        assert result.status == "optimal" and abs(result.cost / cost - 1) <= 1e-5, (name, result.message)
-        row(name, f"{result.iterations:,}", f"{abs(result.cost / cost - 1):.0e}", f"{result.seconds:.2f}")
+def many_areas():
+    counts = (1, 3, 8, 20)
+    heading("Iterations with so many areas", *map(str, counts))
+    for name in ("300_ieee", "1354_pegase", "2869_pegase"):
+        results = [iplux.dispatch.solve(f"pglib:case{name}", areas=areas) for areas in counts]
+        assert all(r.status == "optimal" and abs(r.cost / results[0].cost - 1) <= 1e-5 for r in results)
+        row(name, *(f"{result.iterations:,}" for result in results))
 
 
 if __name__ == "__main__":
-    pglib()
+    pglib(CASES, rounds=7, others=True)
+    pglib(LARGE, rounds=3, others=False)
     drop_in()
-    hard_cases()
+    many_areas()

@@ -52,30 +52,47 @@ class CentralController:
 
 
 def chain():
+    """OSQP gets the loosest tolerance at which its inputs are as accurate as ours by default."""
     heading(
-        "Masses",
-        "Our tolerance",
-        "Iterations",
-        "IPLUX (ms)",
-        "OSQP (ms)",
-        "Ratio",
-        "Largest error in u: IPLUX",
-        "OSQP",
+        "Masses", "Iterations", "IPLUX (ms)", "OSQP (ms)", "Ratio", "Our error", "OSQP's", "Its tolerance"
     )
     for size in (100, 1000):
-        scenario = iplux.mpc.read("chain", size=size)
-        states, best = closed_loop(scenario.plant)
-        for tol in (1e-4, 2e-6):
-            records = [record for _ in range(ROUNDS) for record in side_by_side(scenario, tol, states, best)]
-            (iterations, ours, theirs, _, _), errors = np.median(records, axis=0), np.max(records, axis=0)[3:]
-            assert errors.max() <= 1e-3
-            times = ms(ours), ms(theirs), f"{ours / theirs:.2f}"
-            row(f"{size:,}", f"{tol:.0e}", f"{iterations:.0f}", *times, *(f"{error:.0e}" for error in errors))
+        plant = unequal_chain(size)
+        states, best = closed_loop(plant)
+        limits = {"x_bounds": (-4, 4), "u_bounds": (-0.5, 0.5), "slack_weight": 1e3}
+        controller = partial(iplux.mpc.Controller, plant, HORIZON, 1.0, 0.1, **limits)
+        steps = list(map(controller().step, states))
+        assert all(step.status == "optimal" for step in steps)
+        our_error = abs(np.array([step.u for step in steps]) - best).max()
+        for tol in 10 ** -np.arange(3, 8, 0.5):
+            error = abs(np.array(list(map(CentralController(plant, tol).step, states))) - best).max()
+            if error <= our_error:
+                break
+        assert error <= our_error <= 1e-4
+        seconds = [
+            [timed(partial(rival.step, x))[0] for rival in rivals]
+            for rivals in ((controller(), CentralController(plant, tol)) for _ in range(ROUNDS))
+            for x in states
+        ]
+        ours, theirs = np.median(np.delete(seconds, np.s_[::STEPS], axis=0), axis=0)
+        iterations = f"{np.median([step.iterations for step in steps[1:]]):.0f}"
+        errors = (f"{value:.0e}" for value in (our_error, error, tol))
+        row(f"{size:,}", iterations, ms(ours), ms(theirs), f"{ours / theirs:.2f}", *errors)
+
+
+def unequal_chain(size, dt=0.2):
+    """The built-in `chain`, with masses from 0.5 to 2."""
+    gain = sp.diags_array(1 / np.random.default_rng(1).uniform(0.5, 2, size))
+    B = sp.kron(gain, [[dt**2 / 2], [dt]])
+    springs = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
+    A = sp.kron(sp.eye_array(size), [[1, dt], [0, 1 - 0.1 * dt]]) + B @ sp.kron(springs, [[1, 0]])
+    states, inputs = np.arange(2 * size).reshape(-1, 2).tolist(), np.arange(size)[:, None].tolist()
+    return iplux.mpc.Plant.from_matrices(A.tocsr(), B.tocsr(), states, inputs, dt)
 
 
 def closed_loop(plant):
     """The states of a noisy run under an accurate controller, and its inputs."""
-    rng, size, exact = np.random.default_rng(0), plant.B.shape[1], CentralController(plant, 1e-8)
+    rng, size, exact = np.random.default_rng(0), plant.B.shape[1], CentralController(plant, 1e-10)
     states, inputs = [np.column_stack([rng.uniform(-1.5, 1.5, size), np.zeros(size)]).ravel()], []
     for _ in range(STEPS):
         inputs.append(exact.step(states[-1]))
@@ -84,23 +101,11 @@ def closed_loop(plant):
     return states[:-1], inputs
 
 
-def side_by_side(scenario, tol, states, best):
-    """For each warm step: our iterations, both times, and both largest errors in the input."""
-    ours, theirs, records = scenario.controller(tol=tol), CentralController(scenario.plant, 1e-4), []
-    for x, optimal in zip(states, best, strict=True):
-        (our_time, step), (their_time, u) = timed(partial(ours.step, x)), timed(partial(theirs.step, x))
-        assert step.status == "optimal"
-        records.append(
-            (step.iterations, our_time, their_time, abs(step.u - optimal).max(), abs(u - optimal).max())
-        )
-    return records[1:]
-
-
 def week():
     heading("Case", "Iterations per step", "IPLUX (s)", "Clarabel (s)", "Ratio", "Largest difference in cost")
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-6, 1e-6
-    for name, steps in (("case118", 168), ("pglib:case118_ieee", 24)):
+    for name, steps in (("case118", 168), ("pglib:case118_ieee", 24), ("pglib:case300_ieee", 24)):
         grid = iplux.dispatch.read(name)
         units, run = (
             grid.generators,

@@ -56,7 +56,7 @@ class Subproblems:
         *,
         with_f: bool = True,
         linear: Vector | float = 0.0,
-        proximity: float = 0.0,
+        proximity: Vector | float = 0.0,
         penalty: Vector | None = None,
     ) -> Vector:
         """argmin [f(x)] + h(x) + weightsᵀθ(x) + linearᵀx + proximity |x|² / 2 + Σ penalty θ(x)² / 2

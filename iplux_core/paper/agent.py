@@ -55,6 +55,10 @@ class Links:
 
 
 class Agent:
+    proximity: Vector
+    gain: Vector
+    """α + γλ² for each variable, and a factor on each sparse equality's r̃, as `rescaling` sets them."""
+
     def __init__(
         self, rows: Index, owner: Index, role: Index, weights: dict[int, float], A: sp.csr_array
     ) -> None:
@@ -126,7 +130,7 @@ class Agent:
             self.weights[places] = inbox[j]
         self.price = self.Wu - self.z / self.parameters.rho
         self.weights[self.of_x] = self.price[self.of_x]
-        return self.v + self.parameters.gamma * self.r - self.parameters.proximity * self.x, self.weights
+        return self.v + self.parameters.gamma * self.r - self.proximity * self.x, self.weights
 
     def move(self, x: Vector, theta: Vector) -> None:
         """Line 10."""
@@ -147,7 +151,7 @@ class Agent:
             self.sums[places] += inbox[j]
         totals = self.sums.copy()
         totals[self.of_t] -= self.t
-        self.s, self.r_tilde = totals[self.queued], totals[self.equalities]
+        self.s, self.r_tilde = totals[self.queued], self.gain * totals[self.equalities]
         return {j: self.r_tilde[places] for j, places in self.members.equalities.items()}
 
     def receive_residuals(self, inbox: Messages) -> None:

@@ -13,18 +13,29 @@ from iplux_core.numerics.graph import metropolis_weights
 from iplux_core.paper.agent import Agent, Parameters, Role, roles
 from iplux_core.paper.optimality import as_iterate, judge
 from iplux_core.paper.post import Messages, Post
+from iplux_core.paper.rescaling import Units
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status, Traffic
 from iplux_core.processes.transport import total
+
+RESCALED_MAX_ITER = 100_000
 
 
 class PaperMethod(Method):
     """Its state is x, followed by each agent's memory."""
 
-    def __init__(self, shard: Shard, choose: Callable[[Subproblems], Parameters], *, exact: bool) -> None:
+    def __init__(
+        self,
+        shard: Shard,
+        choose: Callable[[Subproblems], Parameters],
+        rescale: Callable[[Shard], Units | None],
+        *,
+        exact: bool,
+    ) -> None:
         self.shard, self.choose, self.exact, layout = shard, choose, exact, shard.layout
         self.local = local = Subproblems(shard)
-        self.parameters = choose(local)
+        self._rescale = rescale
+        self._choose_steps()
         self.post = Post(shard)
         self.role = roles(local.agent, layout.owner[local.row], layout.inequality[local.row])
         self.columns = _places(shard.holder, shard.agents, np.zeros(shard.size, np.intp))
@@ -47,7 +58,7 @@ class PaperMethod(Method):
         """Lines 3 to 7."""
         announce, end = self.shard.transport.announce, self.shard.size
         if any(announce(new_costs)):
-            self.parameters = self.choose(self.local)
+            self._choose_steps()
         self.post.rounds = self.post.messages = self.post.numbers = self._iteration = 0
         self.x, self._x_sum = self.local.nearest(self.state[:end]), np.zeros(end)
         self._multipliers = np.zeros(len(self.local.row))
@@ -56,6 +67,10 @@ class PaperMethod(Method):
         for i, agent in self.agents.items():
             memory = [self.state[end : (end := end + len(rows))] for rows in agent.remembered_rows()]
             agent.initialise(self.parameters, self.x[self.columns[i]], theta[self.pairs[i]], memory)
+            agent.proximity, agent.gain = (
+                self._proximity[self.columns[i]],
+                self._gain[agent.rows[agent.equalities]],
+            )
         if any(announce(bool(self.state.any()))):
             self._talk("multipliers", Agent.send_multipliers, Agent.receive_multipliers)
         self._talk("prices", Agent.send_prices, Agent.receive_prices)
@@ -76,7 +91,7 @@ class PaperMethod(Method):
             weights,
             with_f=self.exact,
             linear=self._linear,
-            proximity=self.parameters.proximity,
+            proximity=self._proximity,
             penalty=self._penalty,
         )
         theta = local.theta(self.x)
@@ -110,9 +125,16 @@ class PaperMethod(Method):
         messages, numbers = total(self.shard.transport, self.post.messages, self.post.numbers)
         return Traffic(self.post.rounds, round(messages), round(numbers), global_sums)
 
+    def _choose_steps(self) -> None:
+        shard, self.parameters = self.shard, self.choose(self.local)
+        as_stated = Units(np.full(shard.size, self.parameters.proximity), np.ones(len(shard.layout.owner)))
+        units = self._rescale(shard)
+        self._proximity, self._gain = units or as_stated
+        self.default_max_iter = Method.default_max_iter if units is None else RESCALED_MAX_ITER
+
     def _check(self) -> Residuals:
         """x minimises L_i, so the terms in which that differs from the Lagrangian give a subgradient."""
-        slope = self.local.leftover - self._linear - self.parameters.proximity * self.x
+        slope = self.local.leftover - self._linear - self._proximity * self.x
         if not self.exact:
             slope += self.shard.f.gradient(self.x)
         self._multipliers, sums = np.zeros((2, len(self.local.row)))

@@ -9,6 +9,7 @@ from iplux_core.local.subproblems import Subproblems
 from iplux_core.paper import theorem
 from iplux_core.paper.agent import Parameters
 from iplux_core.paper.method import PaperMethod
+from iplux_core.paper.rescaling import Units, find_units
 from iplux_core.placement.shard import Shard
 
 
@@ -30,7 +31,11 @@ class Paper:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        return PaperMethod(shard, self._parameters, exact=self.exact)
+        return PaperMethod(shard, self._parameters, self._units, exact=self.exact)
+
+    def _units(self, shard: Shard) -> Units | None:
+        """Steps that the user gives are meant for the problem as it is stated."""
+        return find_units(shard, self.gamma) if self == Paper(gamma=self.gamma, rho=self.rho) else None
 
     def _parameters(self, local: Subproblems) -> Parameters:
         alpha = self.alpha

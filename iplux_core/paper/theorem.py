@@ -20,8 +20,13 @@ def sparse_norm(shard: Shard) -> float:
 
 def smoothness(shard: Shard) -> float:
     """L_f"""
+    return maximum(shard.transport, bends(shard).max(initial=0))[0]
+
+
+def bends(shard: Shard) -> Vector:
+    """A diagonal above the Hessian of f."""
     _, column, bend, _ = _curvature(shard.f, _Domain(shard))
-    return maximum(shard.transport, add_up(column, bend, 1).max())[0]
+    return add_up(column, bend, shard.size)
 
 
 def squared_lipschitz(local: Subproblems) -> float:

@@ -1,5 +1,7 @@
 """The `iplux` command. Its modules import nothing heavy until a command runs."""
 
+import atexit
+import gc
 from typing import Annotated
 
 import typer
@@ -37,5 +39,8 @@ def _options(
 
 
 def main() -> None:
+    # Searching the imported libraries for garbage would take a third of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     with guarded():
         app(prog_name="iplux")

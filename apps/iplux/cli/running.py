@@ -73,9 +73,6 @@ def spread(processes: int) -> None:
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
     """A way to show how far a run is. Short runs show nothing, and a log gets a line now and then."""
-    from rich.console import Console
-
-    console = Console(stderr=True)
     due = time.monotonic() + QUIET_SECONDS
     spinner = None
 
@@ -83,6 +80,9 @@ def progress() -> Iterator[Callable[[str], None]]:
         nonlocal due, spinner
         if time.monotonic() < due or not is_first_process():
             return
+        from rich.console import Console
+
+        console = Console(stderr=True)
         if console.is_terminal:
             spinner = spinner or stack.enter_context(console.status(text))
             spinner.update(text)

@@ -11,6 +11,7 @@ from pandapower import networks
 from pandapower.io_utils import to_dict_of_dfs
 
 from iplux.dispatch.readers import built_in_cases, read
+from iplux.loop.fingerprint import fingerprint
 from iplux.tables import files
 from iplux_core.errors import InputError
 from iplux_datasets.systems import SYSTEMS
@@ -70,15 +71,19 @@ def test_pglib_under_both_branch_models():
         read("pglib:case118")
 
 
-def test_every_listed_case_exists():
-    assert all(name in SYSTEMS or hasattr(networks, name) for name in built_in_cases())
+@pytest.mark.parametrize("name", [name for name in built_in_cases() if name not in SYSTEMS])
+def test_a_listed_case_is_the_one_that_pandapower_builds(name):
+    ours, theirs = read(name), read(getattr(networks, name)())
+    for part in ("buses", "generators", "branches"):
+        assert fingerprint(getattr(ours, part)) == fingerprint(getattr(theirs, part))
 
 
 def test_pandapower_is_imported_only_when_needed(net, tmp_path):
     pp.to_json(net, tmp_path / "net.json")
     script = (
         "import sys; from iplux.dispatch.readers import built_in_cases, read; "
-        "built_in_cases(); read('wood-wollenberg'); read('net.json'); sys.exit('pandapower' in sys.modules)"
+        "built_in_cases(); read('wood-wollenberg'); read('net.json'); read('case9'); "
+        "sys.exit('pandapower' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 

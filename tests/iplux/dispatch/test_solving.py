@@ -76,6 +76,14 @@ def test_shipped_cases_give_their_costs_and_pandapowers_prices(name):
         assert result.buses.price.to_numpy() == pytest.approx(abs(balance.dual_value), abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["case14", "case30", "case39"])
+def test_the_papers_method_finishes_a_dispatch_untuned(name):
+    net = getattr(pandapower.networks, name)()
+    result = solve(net, method="paper", max_iter=15_000)
+    pp.rundcopp(net)
+    assert result.status == "optimal" and result.cost == pytest.approx(net.res_cost, rel=1e-5)
+
+
 def test_case118_in_three_areas_needs_few_iterations():
     result = solve(shipped("case118")[0], areas=3)
     assert (result.status, result.agents) == ("optimal", 3)

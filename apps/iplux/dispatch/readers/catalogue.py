@@ -4,9 +4,13 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Callable, Iterable
+from importlib.util import find_spec
 from pathlib import Path
 
+import pandas as pd
+
 from iplux.dispatch.readers.pandapower.elements import Net
+from iplux.dispatch.readers.pandapower.files import read_json
 from iplux_core.errors import InputError, import_extra
 from iplux_datasets.systems import SYSTEMS
 
@@ -36,6 +40,12 @@ def built_in_cases() -> dict[str, str]:
 
 
 def pandapower_case(name: str) -> Net:
+    """pandapower takes seconds to import, so the listed cases are read from its files, in its order."""
+    if name in _PANDAPOWER_CASES and (package := find_spec("pandapower")) and package.origin:
+        stored = Path(package.origin).parent / "networks" / "power_system_test_case_jsons" / f"{name}.json"
+        if stored.is_file():
+            parts = read_json(stored).items()
+            return {key: part.sort_index() if isinstance(part, pd.DataFrame) else part for key, part in parts}
     from pandapower import networks
 
     builders = {

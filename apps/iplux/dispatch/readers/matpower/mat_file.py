@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat
 
 from iplux.tables.files import check_size, read_bytes
 from iplux_core.errors import InputError
@@ -17,6 +16,8 @@ _HEADER_BYTES, _COMPRESSED, _CHUNK = 128, 15, 1 << 14
 
 def read_fields(path: Path) -> dict[str, Any]:
     """Those of the one struct that has a bus matrix, or else the file's own variables."""
+    from scipy.io import loadmat
+
     content = read_bytes(path)
     if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
         raise InputError("this kind of MAT-file is not supported. Save it again with save(..., '-v7').")
