@@ -35,7 +35,7 @@ class CentralController:
         rows = sp.csc_matrix(sp.vstack([dynamics, sp.eye_array(P.shape[0])]))
         self.solver, self.n, self.m, self.last = osqp.OSQP(), n, m, None
         self.solver.setup(
-            P, np.zeros(P.shape[0]), rows, -self.upper, self.upper, verbose=False, eps_abs=tol, eps_rel=tol
+            P, np.zeros(P.shape[0]), rows, -self.upper, self.upper, verbose=False, eps_abs=tol, eps_rel=tol, max_iter=10**5
         )
 
     def step(self, x):
@@ -92,7 +92,7 @@ def unequal_chain(size, dt=0.2):
 
 def closed_loop(plant):
     """The states of a noisy run under an accurate controller, and its inputs."""
-    rng, size, exact = np.random.default_rng(0), plant.B.shape[1], CentralController(plant, 1e-10)
+    rng, size, exact = np.random.default_rng(0), plant.B.shape[1], CentralController(plant, 1e-9)
     states, inputs = [np.column_stack([rng.uniform(-1.5, 1.5, size), np.zeros(size)]).ravel()], []
     for _ in range(STEPS):
         inputs.append(exact.step(states[-1]))
