@@ -35,7 +35,15 @@ class CentralController:
         rows = sp.csc_matrix(sp.vstack([dynamics, sp.eye_array(P.shape[0])]))
         self.solver, self.n, self.m, self.last = osqp.OSQP(), n, m, None
         self.solver.setup(
-            P, np.zeros(P.shape[0]), rows, -self.upper, self.upper, verbose=False, eps_abs=tol, eps_rel=tol, max_iter=10**5
+            P,
+            np.zeros(P.shape[0]),
+            rows,
+            -self.upper,
+            self.upper,
+            verbose=False,
+            eps_abs=tol,
+            eps_rel=tol,
+            max_iter=10**5,
         )
 
     def step(self, x):

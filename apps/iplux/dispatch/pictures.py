@@ -10,7 +10,9 @@ from matplotlib.patheffects import withStroke
 
 from iplux import plots
 from iplux.dispatch.formulation import Formulation
-from iplux.dispatch.grid import Flags
+from iplux.dispatch.grid import Flags, Generators
+from iplux.dispatch.merit_order import merit_order
+from iplux.dispatch.names import title
 from iplux.dispatch.operation import OperatingPoint
 from iplux.dispatch.positions import positions
 
@@ -95,24 +97,50 @@ def grid(
     plots.legend(ax)
 
 
-def dispatch(generators: pd.DataFrame, ax: Axes) -> None:
-    """Each generator's power within its range, the largest first."""
-    running = generators[generators.in_service].sort_values("p_mw", ascending=False, kind="stable")
-    reach = 1.5 * running.p_mw.abs().max()
-    low, high = (running[limit].clip(-reach, reach).to_numpy() for limit in ("min_mw", "max_mw"))
-    places = np.arange(1, len(running) + 1)
-    if len(running) > MOST_BARS:
-        ax.fill_between(places, low, high, step="mid", color=plots.FAINT, alpha=0.6, lw=0, label="range")
-        ax.plot(places, running.p_mw.to_numpy(), drawstyle="steps-mid", label="power")
-        ax.set_xlabel("generator (rank by power)")
-    else:
-        ax.bar(places, high - low, bottom=low, color=plots.FAINT, alpha=0.6, label="range")
-        ax.bar(places, running.p_mw, width=0.45, color=plots.COLOURS[0], label="power")
-        names = [name or f"{element} {label}" for (element, label), name in running.name.items()]
-        ax.set_xticks(places, map(plots.plain, names), rotation=90 * (len(names) > 8))
-        ax.set_xlabel("generator")
-    ax.set_ylabel("power (MW)")
+def dispatch(units: Generators, point: OperatingPoint, ax: Axes) -> None:
+    """The merit order against the price. Gaps in what is used show where the grid overrules it."""
+    slices = merit_order(units, point.power)
+    cheapest, dearest = point.price.min(), point.price.max()
+    if len(slices):
+        edges = np.append(slices.start, slices.end.iloc[-1])
+        for used, colour, label in ((True, plots.COLOURS[0], "dispatched"), (False, plots.FAINT, "idle")):
+            ax.stairs(slices.cost.where(slices.used == used, 0), edges, fill=True, color=colour, label=label)
+        ax.stairs(slices.cost, edges, baseline=None, color="black", lw=0.8)
+        free = slices[slices.used & (slices.cost == 0)]
+        ax.hlines(free.cost, free.start, free.end, plots.COLOURS[0], lw=6)
+        if edges[0] > 0:
+            ax.axvspan(0, edges[0], fc="none", ec=plots.FAINT, hatch="//", lw=0, label="must run")
+        _name_the_wide(units, slices, ax)
+    if dearest - cheapest > 1e-3 * abs(dearest):
+        ax.axhspan(cheapest, dearest, color=plots.COLOURS[1], alpha=0.25, lw=0, zorder=0, label="bus prices")
+    ax.axhline(
+        np.median(point.price),
+        color=plots.LIMIT,
+        label="price" if dearest - cheapest <= 1e-3 * abs(dearest) else "median price",
+    )
+    # The last slices of a quadratic cost may be far dearer than all that matters.
+    top = max(dearest, slices.cost[slices.used].max() if slices.used.any() else 0)
+    if top > 0:
+        ax.set_ylim(top=min(ax.get_ylim()[1], 2 * top))
+    ax.set(xlabel="supply (MW)", ylabel="marginal cost (per MWh)")
     plots.legend(ax)
+
+
+def _name_the_wide(units: Generators, slices: pd.DataFrame, ax: Axes) -> None:
+    """Names stand only where a generator's slices lie together."""
+    blocks = slices.groupby("generator").agg({"start": "min", "end": "max"})
+    width, own = blocks.end - blocks.start, (slices.end - slices.start).groupby(slices.generator).sum()
+    wide = (width < 1.01 * own) & (width > (blocks.end.max() - min(blocks.start.min(), 0)) / MOST_BARS)
+    for unit, start, end in blocks[wide].itertuples():
+        ax.annotate(
+            plots.plain(units.name[unit] or title(units, unit)),
+            ((start + end) / 2, 0.03),
+            xycoords=("data", "axes fraction"),
+            rotation=90,
+            ha="center",
+            fontsize=8,
+            path_effects=[withStroke(linewidth=2, foreground="white")],
+        )
 
 
 def prices(trace: dict[int, np.ndarray], ax: Axes) -> None:

@@ -266,7 +266,7 @@ class Result(Report):
                 self.branches.binding.to_numpy(),
                 self._binding_pairs(),
             )
-            drawings["dispatch"] = partial(pictures.dispatch, self.generators)
+            drawings["dispatch"] = partial(pictures.dispatch, self._model.grid.generators, self.point)
             if self.point.ac:
                 drawings["voltages"] = partial(pictures.voltages, self.buses)
         if self._price_trace:
