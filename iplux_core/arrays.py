@@ -10,6 +10,8 @@ from iplux_core.errors import InputError
 
 Vector = NDArray[np.float64]
 Index = NDArray[np.intp]
+Compact = NDArray[np.uint32]
+"""Indices for the busiest kernels: half the memory, and no check for negative ones."""
 Mask = NDArray[np.bool_]
 Numbers = Any
 """A scalar, sequence, array or sparse matrix, as a user may give it."""
@@ -18,6 +20,10 @@ ROUNDING = 1e-13
 """A sum may be off by this share of its terms."""
 NO_LIMIT = 1e20
 """Files and other solvers write this, or more, for a limit that is not there."""
+
+
+def compact(*arrays: Index) -> list[Compact]:
+    return [array.astype(np.uint32) for array in arrays]
 
 
 def as_numbers(value: Numbers, what: str, *, infinite: bool = False) -> Vector:

@@ -9,10 +9,11 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from iplux_core.arrays import Index, Vector
+from iplux_core.arrays import Compact, Index, Vector, compact
 from iplux_core.numerics.compiled import counting_sort, kernel, outer
-from iplux_core.tuned.kernels import Compact, Factor, Sweep
+from iplux_core.tuned.substitution import WIDTH, Factor, Panels, Sweep, spread
 
+LOWEST_PANEL = 6
 REGULARISATION = 1e-13
 """Relative to the diagonal. It lets an agent own rows that repeat or contradict each other."""
 
@@ -25,12 +26,16 @@ class Plan(NamedTuple):
     given_column: Compact
     given_place: Compact
     start: Compact
+    shared: Compact
+    """Where each column's entries in a panel start, or else its end."""
     row: Compact
     column: Compact
     row_start: Compact
     by_row: Compact
-    down: Compact
-    up: Compact
+    panel_column: Compact
+    panel_start: Compact
+    closes: Compact
+    """For the last column of panel p, p + 1; for others, 0."""
 
 
 class Factorisation:
@@ -38,38 +43,42 @@ class Factorisation:
 
     def __init__(self, pattern: Index, size: int) -> None:
         second, first = np.divmod(pattern, max(size, 1))
-        start, row, order = _symbolic(first, np.searchsorted(second, np.arange(size + 1)))
+        start, row, name = _symbolic(first, np.searchsorted(second, np.arange(size + 1)))
         position, column = np.empty(size, np.intp), np.repeat(np.arange(size), np.diff(start))
-        position[order] = np.arange(size)
+        position[name] = np.arange(size)
         first, second = position[first], position[second]
         given, given_start = counting_sort(np.maximum(first, second), size)
         by_row, row_start = counting_sort(row, size)
-        # Each sweep goes by depth in the elimination, so that an entry seldom waits for the last.
-        depth = _depths(row, column, size)
-        down, up = (counting_sort(key, size)[0] for key in (depth[column], size - 1 - depth[row]))
-        arrays = (
-            order,
-            given_start,
-            np.minimum(first, second)[given],
-            given,
-            start,
-            row,
-            column,
-            row_start,
-            by_row,
-            down,
-            up,
+        last = _last_columns_of_panels(start, row)
+        members, height = last[:, None] + np.arange(1 - WIDTH, 1), start[last + 1] - start[last]
+        shared, closes = start[1:].copy(), np.zeros(size, np.intp)
+        shared[members] -= height[:, None]
+        closes[last] = np.arange(1, len(last) + 1)
+        matrix = name, given_start, np.minimum(first, second)[given], given
+        self._plan = plan = Plan(
+            *compact(*matrix, start, shared, row, column, row_start, by_row, members, shared[members], closes)
         )
-        self._plan = Plan(*(array.astype(np.uint32) for array in arrays))
-        target, source = self._plan.name[row], self._plan.name[column]
-        self._forward, self._backward = (target[down], source[down]), (source[up], target[up])
-        self._work, self._L = np.zeros(size), np.empty(len(row))
+        self._panels = Panels(plan.name[members], plan.panel_start, *compact(height), plan.name[row])
+
+        # Each sweep goes by depth in the elimination, so that an entry seldom waits for the last.
+        depth, flat = _depths(row, column, size), np.flatnonzero(np.arange(len(row)) < shared[column])
+        row, column = row[flat], column[flat]
+        self._sweeps, self._entries = [], []
+        for target, source, turn in ((row, column, depth), (column, row, size - 1 - depth)):
+            order, turn_start = counting_sort(turn[source], size)
+            panel = np.argsort(turn[last], kind="stable")
+            ends = plan.name[target[order]], plan.name[source[order]]
+            self._sweeps.append((*ends, *compact(panel, turn_start[turn[last[panel]]])))
+            self._entries.append(flat[order])
+        self._work = np.zeros(size)
 
     def __call__(self, values: Vector) -> Factor:
-        forward, backward = (Sweep(*ends, np.empty(len(self._L))) for ends in (self._forward, self._backward))
-        factor = Factor(forward, np.empty(len(self._work)), backward)
-        _factor(self._plan, values, self._work, self._L, factor)
-        return factor
+        L, inverse_pivot = np.empty(len(self._plan.row)), np.empty(len(self._work))
+        _factor(self._plan, values, self._work, L, inverse_pivot)
+        forward, backward = (
+            Sweep(*sweep, L.take(entries)) for sweep, entries in zip(self._sweeps, self._entries, strict=True)
+        )
+        return Factor(forward, inverse_pivot, backward, self._panels, L)
 
 
 def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
@@ -84,9 +93,8 @@ def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
 
 
 @outer
-def _factor(plan: Plan, values: Vector, work: Vector, L: Vector, factor: Factor) -> None:
+def _factor(plan: Plan, values: Vector, work: Vector, L: Vector, inverse_pivot: Vector) -> None:
     """Row by row: each is a triangular solve with the rows before it."""
-    inverse_pivot = factor.inverse_pivot
     for i in range(len(work)):
         for e in range(plan.given_start[i], plan.given_start[i + 1]):
             work[plan.given_column[e]] = values[plan.given_place[e]]
@@ -95,14 +103,29 @@ def _factor(plan: Plan, values: Vector, work: Vector, L: Vector, factor: Factor)
         for place in range(plan.row_start[i], plan.row_start[i + 1]):
             e = plan.by_row[place]
             j = plan.column[e]
-            found, work[j] = work[j], 0.0
-            for above in range(plan.start[j], e):
+            found, above, end = work[j], np.uint64(plan.start[j]), np.uint64(min(e, plan.shared[j]))
+            while above < end:
                 work[plan.row[above]] -= L[above] * found
+                above += np.uint64(1)
+            if plan.closes[j]:
+                spread(plan.panel_column, plan.panel_start, plan.closes[j] - 1, e - end, plan.row, L, work)
             L[e] = found * inverse_pivot[plan.name[j]]
             pivot -= L[e] * found
+        for place in range(plan.row_start[i], plan.row_start[i + 1]):
+            work[plan.column[plan.by_row[place]]] = 0.0
         inverse_pivot[plan.name[i]] = 1 / max(pivot, REGULARISATION * diagonal / 2)
-    for e in range(len(L)):
-        factor.forward.value[e], factor.backward.value[e] = L[plan.down[e]], L[plan.up[e]]
+
+
+@kernel
+def _last_columns_of_panels(start: Index, row: Index) -> Index:
+    """A column has the rows of the next if that is its parent, and has just one entry fewer."""
+    last, width = np.zeros(len(start) - 1, np.bool_), 1
+    for j in range(1, len(last)):
+        height = start[j + 1] - start[j]
+        alike = start[j] - start[j - 1] == height + 1 and row[start[j - 1]] == j and not last[j - 1]
+        width = width + 1 if alike else 1
+        last[j] = width == WIDTH and height >= LOWEST_PANEL
+    return np.flatnonzero(last)
 
 
 @kernel

@@ -11,15 +11,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from iplux_core.arrays import Index, Mask, Vector
+from iplux_core.arrays import Compact, Index, Mask, Vector
 from iplux_core.local.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
 from iplux_core.numerics.compiled import direct, inlined, lean_kernel, outer
+from iplux_core.tuned.substitution import Factor, substitute
 
 RELAXATION = 1.85
-
-Compact = NDArray[np.uint32]
 
 
 class Matrix(NamedTuple):
@@ -28,22 +26,6 @@ class Matrix(NamedTuple):
     start: Compact
     column: Compact
     value: Vector
-
-
-class Sweep(NamedTuple):
-    """A triangular solve as one flat loop of `y[target] -= value · y[source]`."""
-
-    target: Compact
-    source: Compact
-    value: Vector
-
-
-class Factor(NamedTuple):
-    """S = (I + L) diag(1 / inverse_pivot) (I + L)ᵀ"""
-
-    forward: Sweep
-    inverse_pivot: Vector
-    backward: Sweep
 
 
 class Model(NamedTuple):
@@ -163,17 +145,7 @@ def solve_for_dy(S: Factor, state: State) -> None:
     dy = state.dy
     for i in range(len(S.inverse_pivot)):
         dy[i] = state.omega[i] * state.reflected_residual[i]
-    _sweep(S.forward, dy)
-    for i in range(len(S.inverse_pivot)):
-        dy[i] *= S.inverse_pivot[i]
-    _sweep(S.backward, dy)
-
-
-@lean_kernel
-def _sweep(sweep: Sweep, y: Vector) -> None:
-    target, source, value = sweep
-    for e in range(len(value)):
-        y[target[e]] -= value[e] * y[source[e]]
+    substitute(S, dy)
 
 
 @inlined

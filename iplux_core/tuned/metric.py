@@ -10,48 +10,55 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iplux_core.arrays import Index, Vector
+from iplux_core.arrays import Compact, Index, Vector, compact
 from iplux_core.functions.terms import Entries
 from iplux_core.numerics.compiled import counting_sort, kernel, outer
 from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned.factorisation import Factorisation
-from iplux_core.tuned.kernels import Factor, Matrix
+from iplux_core.tuned.kernels import Matrix, row_times
+from iplux_core.tuned.substitution import Factor
 
 
 class Runs(NamedTuple):
-    """The entries of A by column and then owner. A run is one column's entries in one owner's rows."""
+    """The entries of A by column, owner and row. A run is one column's entries in one owner's rows."""
 
-    row: Index
+    row: Compact
     value: Vector
-    run: Index
-    run_start: Index
-    run_column: Index
-    by_row: Index
-    row_start: Index
+    run_start: Compact
+    run_column: Compact
+
+
+class Partners(NamedTuple):
+    """For each entry of A by rows, the stretch of its run that lies in its own row or earlier ones."""
+
+    first: Compact
+    end: Compact
 
 
 class Metric:
     def __init__(self, matrix: Entries, owner: Index, own_rows: int, columns: int, halo: Halo) -> None:
-        by_owner = counting_sort(owner[matrix.row], owner.max(initial=0) + 1)[0]
+        rank = np.argsort(np.argsort(owner, kind="stable"))
+        by_owner = counting_sort(rank[matrix.row], len(owner))[0]
         by_column, column_start = counting_sort(matrix.column[by_owner], columns)
         self._order = by_owner[by_column]
-        row, column, value, _ = matrix.take(self._order)
-        opens = np.ones(len(row) + 1, bool)
-        opens[1:-1] = np.diff(column).astype(bool) | np.diff(owner[row]).astype(bool)
-        run_start, (by_row, row_start) = np.flatnonzero(opens), counting_sort(row, len(owner))
-        self.runs = Runs(
-            row, value, opens[:-1].cumsum() - 1, run_start, column[run_start[:-1]], by_row, row_start
+        row, column, value = (part[self._order] for part in matrix[:3])
+        run_start, run = _stretches(column, owner[row])
+        repeat_start, repeat = _stretches(column, row)
+        self._by_row, row_start = counting_sort(row, len(owner))
+        self.sharers = np.bincount(column[run_start[:-1]], minlength=columns)
+        self.A = Matrix(*compact(row_start, column[self._by_row]), value[self._by_row])
+        self.At = Matrix(*compact(column_start, row), value)
+        self.runs = Runs(self.At.column, value, *compact(run_start, column[run_start[:-1]]))
+        self._partners = Partners(
+            *compact(run_start[run[self._by_row]], repeat_start[repeat[self._by_row] + 1])
         )
-        self.sharers = np.bincount(self.runs.run_column, minlength=columns)
-        self.A = Matrix(row_start.astype(np.uint32), column[by_row].astype(np.uint32), value[by_row])
-        self.At = Matrix(column_start.astype(np.uint32), row.astype(np.uint32), value)
-        self._pattern, self._work = _pattern(self.runs), np.zeros(len(owner))
+        self._pattern, self._work = _pattern(self.A, self.runs, self._partners), np.zeros(len(owner))
         self._assemble(own_rows, halo)
 
     def set_entries(self, weights: Vector) -> None:
         """New values for the entries that the matrix was given with. The next `factor` uses them."""
         self.At.value[:] = weights[self._order]
-        self.A.value[:] = self.At.value[self.runs.by_row]
+        self.A.value[:] = self.At.value[self._by_row]
         vars(self).pop("absolute", None)
 
     @cached_property
@@ -61,7 +68,7 @@ class Metric:
 
     def factor(self, step: Vector) -> Factor:
         parts, values = np.empty(len(self._pattern[1])), np.zeros(self._entries)
-        _gram(self.runs, *self._pattern, self.sharers, step, self._work, parts)
+        _gram(self.A, self.runs, self._partners, *self._pattern, self.sharers * step, self._work, parts)
         values[self._own_places] = parts[: len(self._own_places)]
         self._halo.collect(parts, into=values)
         return self._factorisation(values)
@@ -92,11 +99,17 @@ class Metric:
         self._halo = Halo(halo.transport, {rank: own + at for rank, at in sent.items()}, homes)
 
 
+def _stretches(column: Index, key: Index) -> tuple[Index, Index]:
+    """Where each stretch of equal columns and keys starts, and the stretch of each entry."""
+    opens = np.ones(len(column) + 1, bool)
+    opens[1:-1] = (column[1:] != column[:-1]) | (key[1:] != key[:-1])
+    return np.flatnonzero(opens), opens[:-1].cumsum() - 1
+
+
 @kernel
-def _pattern(runs: Runs) -> tuple[Index, Index]:
+def _pattern(A: Matrix, runs: Runs, partners: Partners) -> tuple[Index, Index]:
     """For each row, itself and the earlier rows that share a run with it."""
-    row, _, run, run_start, _, by_row, row_start = runs
-    start, seen = np.zeros(len(row_start), np.intp), np.zeros(len(row_start), np.intp)
+    start, seen = np.zeros(len(A.start), np.intp), np.zeros(len(A.start), np.intp)
     others = np.zeros(0, np.intp)
     for counting in (True, False):
         found = 0
@@ -105,9 +118,10 @@ def _pattern(runs: Runs) -> tuple[Index, Index]:
             if not counting:
                 others[found] = i
             found += 1
-            for e in by_row[row_start[i] : row_start[i + 1]]:
-                for other in row[run_start[run[e]] : run_start[run[e] + 1]]:
-                    if other < i and seen[other] != i:
+            for e in range(A.start[i], A.start[i + 1]):
+                for partner in range(partners.first[e], partners.end[e]):
+                    other = runs.row[partner]
+                    if seen[other] != i:
                         seen[other] = i
                         if not counting:
                             others[found] = other
@@ -120,26 +134,31 @@ def _pattern(runs: Runs) -> tuple[Index, Index]:
 
 @outer
 def _gram(
-    runs: Runs, start: Index, others: Index, sharers: Index, step: Vector, work: Vector, parts: Vector
+    A: Matrix,
+    runs: Runs,
+    partners: Partners,
+    start: Index,
+    others: Index,
+    weight: Vector,
+    work: Vector,
+    parts: Vector,
 ) -> None:
-    row, value, run, run_start, run_column, by_row, row_start = runs
     for i in range(len(start) - 1):
-        for place in range(row_start[i], row_start[i + 1]):
-            e = by_row[place]
-            j = run_column[run[e]]
-            factor = value[e] * (sharers[j] * step[j])
-            for other in range(run_start[run[e]], run_start[run[e] + 1]):
-                if row[other] <= i:
-                    work[row[other]] += factor * value[other]
-        for k in range(start[i], start[i + 1]):
-            parts[k], work[others[k]] = work[others[k]], 0.0
+        for e in range(A.start[i], A.start[i + 1]):
+            factor = A.value[e] * weight[A.column[e]]
+            partner, end = np.uint64(partners.first[e]), np.uint64(partners.end[e])
+            while partner < end:
+                work[runs.row[partner]] += factor * runs.value[partner]
+                partner += np.uint64(1)
+        k, end = np.uint64(start[i]), np.uint64(start[i + 1])
+        while k < end:
+            other = np.uint64(others[k])
+            parts[k], work[other] = work[other], 0.0
+            k += np.uint64(1)
 
 
 @outer
 def _pull(runs: Runs, sharers: Index, y: Vector, squares: Vector) -> None:
-    row, value, _, run_start, run_column, _, _ = runs
-    for r in range(len(run_column)):
-        part = 0.0
-        for e in range(run_start[r], run_start[r + 1]):
-            part += value[e] * y[row[e]]
-        squares[run_column[r]] += sharers[run_column[r]] * part**2
+    by_run = Matrix(runs.run_start, runs.row, runs.value)
+    for r in range(len(runs.run_column)):
+        squares[runs.run_column[r]] += sharers[runs.run_column[r]] * row_times(by_run, r, y) ** 2
