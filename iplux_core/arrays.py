@@ -22,8 +22,8 @@ NO_LIMIT = 1e20
 """Files and other solvers write this, or more, for a limit that is not there."""
 
 
-def compact(*arrays: Index) -> list[Compact]:
-    return [array.astype(np.uint32) for array in arrays]
+def compact(indices: Index) -> Compact:
+    return indices.astype(np.uint32)
 
 
 def as_numbers(value: Numbers, what: str, *, infinite: bool = False) -> Vector:

@@ -14,6 +14,7 @@ from iplux_core.numerics.compiled import counting_sort, kernel, outer
 from iplux_core.tuned.substitution import WIDTH, Factor, Panels, Sweep, spread
 
 LOWEST_PANEL = 6
+"""With fewer rows, a panel costs more than it saves."""
 REGULARISATION = 1e-13
 """Relative to the diagonal. It lets an agent own rows that repeat or contradict each other."""
 
@@ -55,30 +56,34 @@ class Factorisation:
         shared[members] -= height[:, None]
         closes[last] = np.arange(1, len(last) + 1)
         matrix = name, given_start, np.minimum(first, second)[given], given
-        self._plan = plan = Plan(
-            *compact(*matrix, start, shared, row, column, row_start, by_row, members, shared[members], closes)
-        )
-        self._panels = Panels(plan.name[members], plan.panel_start, *compact(height), plan.name[row])
+        pattern_of_L = start, shared, row, column, row_start, by_row
+        self._plan = plan = Plan(*map(compact, (*matrix, *pattern_of_L, members, shared[members], closes)))
+        self._panels = Panels(plan.name[members], plan.panel_start, compact(height), plan.name[row])
+        self._work = np.zeros(size)
 
         # Each sweep goes by depth in the elimination, so that an entry seldom waits for the last.
         depth, flat = _depths(row, column, size), np.flatnonzero(np.arange(len(row)) < shared[column])
         row, column = row[flat], column[flat]
-        self._sweeps, self._entries = [], []
-        for target, source, turn in ((row, column, depth), (column, row, size - 1 - depth)):
-            order, turn_start = counting_sort(turn[source], size)
-            panel = np.argsort(turn[last], kind="stable")
-            ends = plan.name[target[order]], plan.name[source[order]]
-            self._sweeps.append((*ends, *compact(panel, turn_start[turn[last[panel]]])))
-            self._entries.append(flat[order])
-        self._work = np.zeros(size)
+        self._forward = _sweep(plan.name, flat, row, column, last, turn=depth)
+        self._backward = _sweep(plan.name, flat, column, row, last, turn=size - 1 - depth)
 
     def __call__(self, values: Vector) -> Factor:
-        L, inverse_pivot = np.empty(len(self._plan.row)), np.empty(len(self._work))
-        _factor(self._plan, values, self._work, L, inverse_pivot)
-        forward, backward = (
-            Sweep(*sweep, L.take(entries)) for sweep, entries in zip(self._sweeps, self._entries, strict=True)
+        L, flat = np.empty(len(self._plan.row)), len(self._forward.entry)
+        factor = Factor(
+            self._forward, self._backward, self._panels, np.empty(flat), np.empty(flat), L, self._work.copy()
         )
-        return Factor(forward, inverse_pivot, backward, self._panels, L)
+        _factor(self._plan, values, self._work, factor)
+        return factor
+
+
+def _sweep(name: Compact, entry: Index, target: Index, source: Index, last: Index, turn: Index) -> Sweep:
+    """The entries in the turn of their sources, and the panels in that of their `last` columns."""
+    order, turn_start = counting_sort(turn[source], len(name))
+    panel = np.argsort(turn[last], kind="stable")
+    due = turn_start[turn[last[panel]]]
+    return Sweep(
+        compact(entry[order]), name[target[order]], name[source[order]], compact(panel), compact(due)
+    )
 
 
 def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
@@ -93,8 +98,9 @@ def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
 
 
 @outer
-def _factor(plan: Plan, values: Vector, work: Vector, L: Vector, inverse_pivot: Vector) -> None:
+def _factor(plan: Plan, values: Vector, work: Vector, factor: Factor) -> None:
     """Row by row: each is a triangular solve with the rows before it."""
+    L, inverse_pivot = factor.L, factor.inverse_pivot
     for i in range(len(work)):
         for e in range(plan.given_start[i], plan.given_start[i + 1]):
             work[plan.given_column[e]] = values[plan.given_place[e]]
@@ -114,6 +120,8 @@ def _factor(plan: Plan, values: Vector, work: Vector, L: Vector, inverse_pivot: 
         for place in range(plan.row_start[i], plan.row_start[i + 1]):
             work[plan.column[plan.by_row[place]]] = 0.0
         inverse_pivot[plan.name[i]] = 1 / max(pivot, REGULARISATION * diagonal / 2)
+    for e in range(len(factor.down)):
+        factor.down[e], factor.up[e] = L[factor.forward.entry[e]], L[factor.backward.entry[e]]
 
 
 @kernel

@@ -41,17 +41,16 @@ class Metric:
         by_owner = counting_sort(rank[matrix.row], len(owner))[0]
         by_column, column_start = counting_sort(matrix.column[by_owner], columns)
         self._order = by_owner[by_column]
-        row, column, value = (part[self._order] for part in matrix[:3])
+        row, column, value, _ = matrix.take(self._order)
         run_start, run = _stretches(column, owner[row])
         repeat_start, repeat = _stretches(column, row)
         self._by_row, row_start = counting_sort(row, len(owner))
         self.sharers = np.bincount(column[run_start[:-1]], minlength=columns)
-        self.A = Matrix(*compact(row_start, column[self._by_row]), value[self._by_row])
-        self.At = Matrix(*compact(column_start, row), value)
-        self.runs = Runs(self.At.column, value, *compact(run_start, column[run_start[:-1]]))
-        self._partners = Partners(
-            *compact(run_start[run[self._by_row]], repeat_start[repeat[self._by_row] + 1])
-        )
+        self.A = Matrix(compact(row_start), compact(column[self._by_row]), value[self._by_row])
+        self.At = Matrix(compact(column_start), compact(row), value)
+        self.runs = Runs(self.At.column, value, compact(run_start), compact(column[run_start[:-1]]))
+        first, end = run_start[run], repeat_start[repeat + 1]
+        self._partners = Partners(compact(first[self._by_row]), compact(end[self._by_row]))
         self._pattern, self._work = _pattern(self.A, self.runs, self._partners), np.zeros(len(owner))
         self._assemble(own_rows, halo)
 

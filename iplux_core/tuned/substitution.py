@@ -24,44 +24,47 @@ class Panels(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """`y[target] -= value · y[source]` in turn, with each `panel` before the entry `due`."""
+    """`y[target] -= L[entry] · y[source]` in turn, with each `panel` before the entry that is `due`."""
 
+    entry: Compact
     target: Compact
     source: Compact
     panel: Compact
     due: Compact
-    value: Vector
 
 
 class Factor(NamedTuple):
     forward: Sweep
-    inverse_pivot: Vector
     backward: Sweep
     panels: Panels
+    down: Vector
+    up: Vector
+    """The entries of L in the order of each sweep."""
     L: Vector
+    inverse_pivot: Vector
 
 
 @lean_kernel
 def substitute(S: Factor, y: Vector) -> None:
-    forward, inverse_pivot, backward, panels, L = S
-    done = np.uint32(0)
+    forward, backward, panels, down, up, L, inverse_pivot = S
+    done = 0
     for k in range(len(forward.panel)):
-        p, done = forward.panel[k], _sweep(forward, done, forward.due[k], y)
+        p, done = forward.panel[k], _subtract(forward, down, done, forward.due[k], y)
         spread(panels.column, panels.start, p, panels.height[p], panels.row, L, y)
-    _sweep(forward, done, len(forward.value), y)
+    _subtract(forward, down, done, len(down), y)
     for i in range(len(inverse_pivot)):
         y[i] *= inverse_pivot[i]
-    done = np.uint32(0)
+    done = 0
     for k in range(len(backward.panel)):
-        done = _sweep(backward, done, backward.due[k], y)
+        done = _subtract(backward, up, done, backward.due[k], y)
         _gather(panels, backward.panel[k], L, y)
-    _sweep(backward, done, len(backward.value), y)
+    _subtract(backward, up, done, len(up), y)
 
 
 @inlined
-def _sweep(sweep: Sweep, first: np.uint32, end: np.uint32, y: Vector) -> np.uint32:
+def _subtract(sweep: Sweep, value: Vector, first: int, end: int, y: Vector) -> int:
     for e in range(np.uint64(first), np.uint64(end)):
-        y[sweep.target[e]] -= sweep.value[e] * y[sweep.source[e]]
+        y[sweep.target[e]] -= value[e] * y[sweep.source[e]]
     return end
 
 
@@ -82,12 +85,10 @@ def _gather(panels: Panels, p: int, L: Vector, y: Vector) -> None:
     ya = yb = yc = yd = 0.0
     for t in range(np.uint64(height[p])):
         known = y[row[d + t]]
-        ya, yb, yc, yd = (
-            ya + L[a + t] * known,
-            yb + L[b + t] * known,
-            yc + L[c + t] * known,
-            yd + L[d + t] * known,
-        )
+        ya += L[a + t] * known
+        yb += L[b + t] * known
+        yc += L[c + t] * known
+        yd += L[d + t] * known
     y[column[p, 0]] -= ya
     y[column[p, 1]] -= yb
     y[column[p, 2]] -= yc
