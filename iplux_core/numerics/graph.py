@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.sparse.linalg import splu
 
 from iplux_core.arrays import Index, Vector, distinct_pairs
+from iplux_core.numerics.compiled import outer
 
 BRANCHES = 8
 
@@ -20,8 +19,26 @@ def simple_edges(first: Index, second: Index) -> Index:
 
 
 def components(edges: Index, nodes: int) -> Index:
-    matrix = sp.csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), shape=(nodes, nodes))
-    return connected_components(matrix, directed=False)[1].astype(np.intp)
+    """Numbered in the order of their first nodes."""
+    label = np.arange(nodes, dtype=np.intp)
+    _unite(np.array(edges.T, np.intp, order="C"), label)
+    return label
+
+
+@outer
+def _unite(ends: Index, parent: Index) -> None:
+    """Rem's union-find, in which a parent always comes before its child."""
+    for e in range(ends.shape[1]):
+        a, b = ends[0, e], ends[1, e]
+        while parent[a] != parent[b]:
+            if parent[a] < parent[b]:
+                a, b = b, a
+            parent[a], a = parent[b], parent[a]
+    count = 0
+    for node in range(len(parent)):
+        is_root = parent[node] == node
+        parent[node] = count if is_root else parent[parent[node]]
+        count += is_root
 
 
 def connected(edges: Index, nodes: int) -> Index:
@@ -35,6 +52,8 @@ def burdens(edges: Index, nodes: int) -> Vector:
     """In a tree, how many nodes lie on the smaller side of each edge. In any other graph, 1."""
     if len(edges) != nodes - 1:
         return np.ones(len(edges))
+    from scipy.sparse.csgraph import breadth_first_order
+
     matrix = sp.csr_array((np.ones(len(edges)), (edges[:, 0], edges[:, 1])), shape=(nodes, nodes))
     order, parent = breadth_first_order(matrix, 0, directed=False)
     below = np.ones(nodes)
@@ -86,6 +105,8 @@ def _cut(links: sp.csr_array, size: Index, parts: int, imbalance: float) -> Any:
 
 def _bisect(links: sp.csr_array, size: Index, parts: int, imbalance: float) -> Index:
     """Order the nodes by the Laplacian's slowest mode, cut where least crosses, and go on in each half."""
+    from scipy.sparse.linalg import splu
+
     nodes, first_parts = len(size), parts // 2
     if parts == 1 or nodes <= parts:
         return np.arange(nodes) % parts

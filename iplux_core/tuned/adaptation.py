@@ -19,10 +19,10 @@ from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import INFEASIBILITY, STATIONARITY, Model, State, row_times
 
 # These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
-SHORTEST, LONGEST, UNBOUNDED = 1e-14, 300.0, 30.0
-"""Factors on the base step: the extremes, and that of a variable without bounds or kinks."""
+SHORTEST, LONGEST, LONGEST_FITTED = 1e-14, 300.0, 1.3
+"""Factors on the base step: the extremes, and the largest where the base itself adapts."""
 BASE_RANGE, OMEGA_RANGE = 1e4, 1e13
-MEMORY, BASE_GAIN = 0.4, 0.7
+BASE_GAIN = 0.9
 DRIFT, SQUEEZE = 5, 1e-3
 """While prices travel so many times as far as variables, a refit cuts held variables' steps by up to this."""
 OVERSHOOT = 10
@@ -126,7 +126,7 @@ class Adaptation:
             for part in journey.travel, journey.pull:
                 part[:] = add_up(self.tie, part, size)[self.tie] / tied
         # A long run shows that small margins decide, so they are trusted more as it goes on.
-        blur, step, self.base = min(0.06, 4 / iteration), np.empty(size), np.empty(size)
+        blur, step, self.base = min(0.2, 6 / iteration), np.empty(size), np.empty(size)
         _fit(
             engine.model.part,
             engine.costs,
@@ -156,7 +156,7 @@ def _balance(
 ) -> None:
     for part in range(len(omega)):
         ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
-        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
+        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.02, 50.0))
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
         rows, prices = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
         push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
@@ -193,7 +193,8 @@ def _trace(
         travel = journey.travel[j] = (x - x_before[j]) ** 2 / old.base[j]
         pull = journey.pull[j] = journey.pull[j] * old.base[j] / omega[part] ** 2
         hold = journey.hold[j] = max(0.0, min(-below - price, above + price))
-        sums[TRAVEL, part] += travel + pull
+        # A mean of roots, so that a few variables that slide far do not blur the margins of all others.
+        sums[TRAVEL, part] += math.sqrt(math.sqrt(travel + pull))
         sums[COUNT, part] += 1
         if old.fitted[j]:
             sums[FITTED_TRAVEL, part] += travel + pull
@@ -221,15 +222,15 @@ def _fit(
     for j in range(len(x)):
         part, unit, hold = of_column[j], math.sqrt(old.base[j]), journey.hold[j]
         # The room that a variable has, over the force that holds it. Smaller margins than the noise blur.
-        noise = blur * math.sqrt(sums[TRAVEL, part] / sums[COUNT, part]) + TINY
-        distance, freedom = distance_to_a_corner(costs, j, x[j]), UNBOUNDED
+        noise = blur * (sums[TRAVEL, part] / sums[COUNT, part]) ** 2 + TINY
+        distance, freedom = distance_to_a_corner(costs, j, x[j]), LONGEST
         if distance < math.inf:
             freedom = (distance / unit + noise) / (hold / omega[part] * unit + noise)
         # A step far beyond 1 / curvature moves a variable no further, and only slows its rows.
         useful = max(1.5 * omega[part] / (costs.curvature[j] * old.base[j]), 1e-3)
-        freedom = _within(min(freedom, useful), 1e-6, 1.0 if old.fitted[j] else LONGEST)
+        freedom = _within(min(freedom, useful), 1e-6, LONGEST_FITTED if old.fitted[j] else LONGEST)
         before = old.step[j] / old.base[j]
-        relative = freedom * (before / freedom) ** MEMORY
+        relative = math.sqrt(before * freedom)
         if drifting[part] and journey.travel[j] == 0 and hold > 0:
             squeeze = _within(math.sqrt(sums[URGENCY, part]) / OVERSHOOT, SQUEEZE, 1.0)
             relative = max(min(relative, squeeze * before), SHORTEST)

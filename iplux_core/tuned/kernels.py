@@ -17,7 +17,7 @@ from iplux_core.local.proximal import Costs, Groups, meet_limits, separable_cost
 from iplux_core.numerics.compiled import direct, inlined, lean_kernel, outer
 from iplux_core.tuned.substitution import Factor, substitute
 
-RELAXATION = 1.85
+RELAXATION = 1.7
 
 
 class Matrix(NamedTuple):

@@ -17,11 +17,10 @@ from iplux_core.tuned.pace import Pace
 from iplux_core.tuned.waves import LossyEngine
 from iplux_core.tuned.yardstick import Yardstick
 
-FIRST_REFIT, FIRST_ROLLING_REFIT = 20, 40
 ROLLING_MEMORY = 0.6
-REFIT_SHARE = 0.1
-"""The steps are refitted, at a restart, when this share of all iterations has passed since the last time."""
-FIRST_ROLLING_SEARCH = 200
+REFIT_AFTER, REFIT_SHARE = 20, 0.07
+"""The steps are refitted, at a restart, once so many iterations have passed, and this share of all."""
+FIRST_SEARCH = 200
 LEAST_SEARCH = 400
 """A search for a proof may take this many iterations, or as many as the solve has taken."""
 OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
@@ -103,7 +102,7 @@ class TunedMethod(Method):
         self.adaptation.resume(ROLLING_MEMORY if self.rolling else 1)
         self.yardstick.begin(remember=self.rolling)
         engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
-        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
+        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_SEARCH
         self._pace = Pace()
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
@@ -237,8 +236,7 @@ class TunedMethod(Method):
     def _restart(self, tol: float) -> None:
         engine, iteration = self.engine, self._pace.iteration
         self.adaptation.balance(self._sums, tol, iteration)
-        first = FIRST_ROLLING_REFIT if self.rolling else FIRST_REFIT
-        if iteration >= first and iteration - self._refitted_at >= REFIT_SHARE * iteration:
+        if iteration - self._refitted_at >= max(REFIT_AFTER, REFIT_SHARE * iteration):
             self.adaptation.refit(iteration)
             self._begin()
         else:

@@ -1,20 +1,20 @@
 """When to restart, and whether to anchor. Every decision rests on counts and residuals, never on the clock.
 
-Over-relaxed steps are twice as fast where the iteration contracts, as under strongly convex costs.
+Over-relaxed steps are nearly twice as fast where the iteration contracts, as under strongly convex costs.
 Where it mostly turns in circles, as on linear programs, anchored steps are far faster.
 """
 
 import math
 
-SUFFICIENT, NECESSARY = 0.3, 0.8
+SUFFICIENT, NECESSARY = 0.25, 0.7
 """Restart when |T(s) - s| has fallen to the first of these, or to the second and rises."""
 NOISY = 2
 """Only rounding, which piles up along an anchored run, can make it grow by this."""
 LONGEST_RUN = 0.125
 """The share of all iterations that may pass without a restart."""
-CONTRACTION = 0.6
+CONTRACTION = 0.5
 """Over-relaxed steps go on while |T(s) - s| falls by this between checks."""
-PATIENCE = 4
+PATIENCE = 5
 """After they fail, they are tried again when the iterations have grown by this factor."""
 
 

@@ -146,6 +146,8 @@ def _name_the_wide(units: Generators, slices: pd.DataFrame, ax: Axes) -> None:
 def prices(trace: dict[int, np.ndarray], ax: Axes) -> None:
     """Each area's price, averaged over its buses, as the iterations go by."""
     values = np.array(list(trace.values()))
+    if values.shape[1] <= len(AREA_COLOURS):
+        ax.set_prop_cycle(color=AREA_COLOURS)
     plots.curves(ax, np.array(list(trace)), values, [f"area {i + 1}" for i in range(values.shape[1])])
     ax.set(xlabel="iteration", ylabel="price (per MWh)")
     plots.legend(ax)
