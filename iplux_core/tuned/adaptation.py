@@ -126,7 +126,7 @@ class Adaptation:
             for part in journey.travel, journey.pull:
                 part[:] = add_up(self.tie, part, size)[self.tie] / tied
         # A long run shows that small margins decide, so they are trusted more as it goes on.
-        blur, step, self.base = min(0.2, 6 / iteration), np.empty(size), np.empty(size)
+        blur, step, self.base = min(0.2, 30 / iteration), np.empty(size), np.empty(size)
         _fit(
             engine.model.part,
             engine.costs,

@@ -1,6 +1,7 @@
 """A lifted shard's arrays, and the steps of the iteration over the transport."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -146,6 +147,15 @@ class Engine:
         kernels.measure(self.model, self.costs, marks, self.state, self.constant, sums)
         self._add_own_sums(sums)
         return self.parts.combine(sums, 2)
+
+    def movement(self) -> float:
+        """|T(s) - s| of the last step, for far less than a whole measurement."""
+        squares = np.zeros((1, self.parts.count))
+        self._add_movement(squares[0])
+        return math.sqrt(max(self.parts.overall(self.parts.combine(squares) / self.omega, 0)[0], 0))
+
+    def _add_movement(self, squares: Vector) -> None:
+        kernels.add_movement(self.model, self.state, squares)
 
     def _add_own_sums(self, sums: Vector) -> None:
         if self.blocks.costs and not self.costless:

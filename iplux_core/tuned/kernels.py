@@ -190,6 +190,18 @@ def measure(model: Model, costs: Costs, marks: Marks, state: State, constant: Ve
 
 
 @outer
+def add_movement(model: Model, state: State, movement: Vector) -> None:
+    """The `MOVEMENT` alone. It needs no product, since A (x⁺ - x) is the difference of the two residuals."""
+    total = 0.0
+    for j in range(len(state.x)):
+        total += (state.x1[j] - state.x[j]) ** 2 / state.tau[j]
+        if j + 1 == len(state.x) or model.part[j + 1] != model.part[j]:
+            movement[model.part[j]], total = movement[model.part[j]] + total, 0.0
+    for i in range(len(model.S.inverse_pivot)):
+        movement[model.row_part[i]] += state.dy[i] * (2 * state.residual[i] - state.reflected_residual[i])
+
+
+@outer
 def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None:
     """From complete sums, each part's cost, squared movement, infeasibility, stationarity and gap."""
     for part in range(len(omega)):

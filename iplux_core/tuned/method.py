@@ -122,10 +122,13 @@ class TunedMethod(Method):
             return self._look(self._search, count)
         if pace.restart_due:
             self._restart(tol)
-        if pace.k == 0:
+        if pace.iteration == 0:  # a warm start may be the answer already
             self._last = self._run(1, tol)
-            # A warm start may be the answer already.
-            count = 0 if pace.iteration == 1 and self._last.within(tol) else count - 1
+            count = 0 if self._last.within(tol) else count - 1
+        elif pace.k == 0 and count > 1:
+            self.engine.run(0, 1, pace.anchored)
+            pace.note(1, self.engine.movement())
+            count -= 1
         if count:
             self._last = self._run(count, tol)
         if self._done(self._last, tol):

@@ -95,17 +95,17 @@ class LossyEngine(Engine):
 
     def _add_own_sums(self, sums: Vector) -> None:
         super()._add_own_sums(sums)
+        if not self._insisting:
+            sums[kernels.MOVEMENT] = 0
+            self._add_movement(sums[kernels.MOVEMENT])
+
+    def _add_movement(self, squares: Vector) -> None:
         if self._insisting:
-            return
-        sums[kernels.MOVEMENT] = 0
-        _add_movement(
-            self.model.part,
-            self.metric.runs,
-            self.metric.sharers,
-            self.state,
-            self.waves,
-            sums[kernels.MOVEMENT],
-        )
+            super()._add_movement(squares)
+        else:
+            _add_movement(
+                self.model.part, self.metric.runs, self.metric.sharers, self.state, self.waves, squares
+            )
 
 
 @inlined
