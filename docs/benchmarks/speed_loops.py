@@ -89,8 +89,8 @@ def chain():
 
 
 def unequal_chain(size, dt=0.2):
-    """The built-in `chain`, with masses from 0.5 to 2."""
-    gain = sp.diags_array(1 / np.random.default_rng(1).uniform(0.5, 2, size))
+    """The built-in `chain`, with masses from 0.8 to 1.6. Lighter ones cannot keep OSQP's hard bounds."""
+    gain = sp.diags_array(1 / np.random.default_rng(1).uniform(0.8, 1.6, size))
     B = sp.kron(gain, [[dt**2 / 2], [dt]])
     springs = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
     A = sp.kron(sp.eye_array(size), [[1, dt], [0, 1 - 0.1 * dt]]) + B @ sp.kron(springs, [[1, 0]])

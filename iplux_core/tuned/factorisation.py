@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from iplux_core.arrays import Compact, Index, Vector, compact
 from iplux_core.numerics.compiled import counting_sort, kernel, outer
-from iplux_core.tuned.substitution import WIDTH, Factor, Panels, Sweep, spread
+from iplux_core.tuned.substitution import HALF, WIDTH, Factor, Panels, Sweep, spread
 
 LOWEST_PANEL = 6
 """With fewer rows, a panel costs more than it saves."""
@@ -20,21 +20,20 @@ REGULARISATION = 1e-13
 
 
 class Plan(NamedTuple):
-    """In the order of elimination: the matrix by rows, and L both ways. `name` is each row's own."""
+    """In the order of elimination: the matrix by rows, and L both ways. `name` is each row's own.
+
+    L's entries outside panels come first, by columns. Those of the panels follow, row by row.
+    """
 
     name: Compact
     given_start: Compact
     given_column: Compact
     given_place: Compact
     start: Compact
-    shared: Compact
-    """Where each column's entries in a panel start, or else its end."""
     row: Compact
     column: Compact
     row_start: Compact
     by_row: Compact
-    panel_column: Compact
-    panel_start: Compact
     closes: Compact
     """For the last column of panel p, p + 1; for others, 0."""
 
@@ -45,45 +44,45 @@ class Factorisation:
     def __init__(self, pattern: Index, size: int) -> None:
         second, first = np.divmod(pattern, max(size, 1))
         start, row, name = _symbolic(first, np.searchsorted(second, np.arange(size + 1)))
-        position, column = np.empty(size, np.intp), np.repeat(np.arange(size), np.diff(start))
+        position = np.empty(size, np.intp)
         position[name] = np.arange(size)
         first, second = position[first], position[second]
         given, given_start = counting_sort(np.maximum(first, second), size)
-        by_row, row_start = counting_sort(row, size)
-        last = _last_columns_of_panels(start, row)
-        members, height = last[:, None] + np.arange(1 - WIDTH, 1), start[last + 1] - start[last]
-        shared, closes = start[1:].copy(), np.zeros(size, np.intp)
-        shared[members] -= height[:, None]
-        closes[last] = np.arange(1, len(last) + 1)
         matrix = name, given_start, np.minimum(first, second)[given], given
-        pattern_of_L = start, shared, row, column, row_start, by_row
-        self._plan = plan = Plan(*map(compact, (*matrix, *pattern_of_L, members, shared[members], closes)))
-        self._panels = Panels(plan.name[members], plan.panel_start, compact(height), plan.name[row])
+
+        last, closes = _last_columns_of_panels(start, row), np.zeros(size, np.intp)
+        closes[last] = np.arange(1, len(last) + 1)
+        heights, members = (
+            np.cumsum(np.append(0, np.diff(start)[last])),
+            last[:, None] + np.arange(1 - WIDTH, 1),
+        )
+        *pattern_of_L, depth = _arrange(start, row, last, heights)
+        self._plan = plan = Plan(*map(compact, (*matrix, *pattern_of_L, closes)))
+        flat = plan.start[-1]
+        self._panels = Panels(compact(members), compact(heights), plan.row[flat::WIDTH].copy())
+        self._named_panels = Panels(plan.name[members], self._panels.start, plan.name[self._panels.row])
         self._work = np.zeros(size)
 
         # Each sweep goes by depth in the elimination, so that an entry seldom waits for the last.
-        depth, flat = _depths(row, column, size), np.flatnonzero(np.arange(len(row)) < shared[column])
-        row, column = row[flat], column[flat]
-        self._forward = _sweep(plan.name, flat, row, column, last, turn=depth)
-        self._backward = _sweep(plan.name, flat, column, row, last, turn=size - 1 - depth)
+        row, column = (ends[:flat] for ends in pattern_of_L[1:3])
+        self._forward = _sweep(plan.name, row, column, last, turn=depth)
+        self._backward = _sweep(plan.name, column, row, last, turn=size - 1 - depth)
 
     def __call__(self, values: Vector) -> Factor:
         L, flat = np.empty(len(self._plan.row)), len(self._forward.entry)
-        factor = Factor(
-            self._forward, self._backward, self._panels, np.empty(flat), np.empty(flat), L, self._work.copy()
-        )
-        _factor(self._plan, values, self._work, factor)
+        numbers = np.empty(flat), np.empty(flat), L[flat:].reshape(-1, WIDTH), np.empty(len(self._work))
+        factor = Factor(self._forward, self._backward, self._named_panels, *numbers)
+        _factor(self._plan, self._panels, values, self._work, L, factor)
         return factor
 
 
-def _sweep(name: Compact, entry: Index, target: Index, source: Index, last: Index, turn: Index) -> Sweep:
+def _sweep(name: Compact, target: Index, source: Index, last: Index, turn: Index) -> Sweep:
     """The entries in the turn of their sources, and the panels in that of their `last` columns."""
-    order, turn_start = counting_sort(turn[source], len(name))
+    entry, turn_start = counting_sort(turn[source], len(name))
     panel = np.argsort(turn[last], kind="stable")
     due = turn_start[turn[last[panel]]]
-    return Sweep(
-        compact(entry[order]), name[target[order]], name[source[order]], compact(panel), compact(due)
-    )
+    ends = name[target].astype(np.uint64) << HALF | name[source]
+    return Sweep(compact(entry), ends[entry], compact(panel), compact(due))
 
 
 def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
@@ -98,9 +97,9 @@ def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
 
 
 @outer
-def _factor(plan: Plan, values: Vector, work: Vector, factor: Factor) -> None:
+def _factor(plan: Plan, panels: Panels, values: Vector, work: Vector, L: Vector, factor: Factor) -> None:
     """Row by row: each is a triangular solve with the rows before it."""
-    L, inverse_pivot = factor.L, factor.inverse_pivot
+    inverse_pivot, flat = factor.inverse_pivot, len(factor.down)
     for i in range(len(work)):
         for e in range(plan.given_start[i], plan.given_start[i + 1]):
             work[plan.given_column[e]] = values[plan.given_place[e]]
@@ -109,18 +108,18 @@ def _factor(plan: Plan, values: Vector, work: Vector, factor: Factor) -> None:
         for place in range(plan.row_start[i], plan.row_start[i + 1]):
             e = plan.by_row[place]
             j = plan.column[e]
-            found, above, end = work[j], np.uint64(plan.start[j]), np.uint64(min(e, plan.shared[j]))
+            found, above, end = work[j], np.uint64(plan.start[j]), np.uint64(min(e, plan.start[j + 1]))
             while above < end:
                 work[plan.row[above]] -= L[above] * found
                 above += np.uint64(1)
             if plan.closes[j]:
-                spread(plan.panel_column, plan.panel_start, plan.closes[j] - 1, e - end, plan.row, L, work)
+                spread(panels, factor.tall, plan.closes[j] - 1, (e - flat) // WIDTH, work)
             L[e] = found * inverse_pivot[plan.name[j]]
             pivot -= L[e] * found
         for place in range(plan.row_start[i], plan.row_start[i + 1]):
             work[plan.column[plan.by_row[place]]] = 0.0
         inverse_pivot[plan.name[i]] = 1 / max(pivot, REGULARISATION * diagonal / 2)
-    for e in range(len(factor.down)):
+    for e in range(flat):
         factor.down[e], factor.up[e] = L[factor.forward.entry[e]], L[factor.backward.entry[e]]
 
 
@@ -137,8 +136,23 @@ def _last_columns_of_panels(start: Index, row: Index) -> Index:
 
 
 @kernel
-def _depths(row: Index, column: Index, size: int) -> Index:
-    depth = np.zeros(size, np.intp)
-    for e in range(len(row)):
-        depth[row[e]] = max(depth[row[e]], depth[column[e]] + 1)
-    return depth
+def _arrange(start: Index, row: Index, last: Index, heights: Index) -> tuple[Index, ...]:
+    """L's pattern as a `Plan` has it, and each column's depth in the elimination."""
+    size, flat = len(start) - 1, len(row) - WIDTH * heights[-1]
+    shared, slot = start[1:].copy(), np.zeros(size, np.intp)
+    for p in range(len(last)):
+        for c in range(WIDTH):
+            j = last[p] + 1 - WIDTH + c
+            shared[j], slot[j] = shared[j] - (heights[p + 1] - heights[p]), flat + WIDTH * heights[p] + c
+    by_row, row_start = counting_sort(row, size)
+    new_start, depth = np.zeros(size + 1, np.intp), np.zeros(size, np.intp)
+    place, new_row, column = row.copy(), row.copy(), row.copy()
+    for j in range(size):
+        new_start[j + 1] = new_start[j] + shared[j] - start[j]
+        for e in range(start[j], start[j + 1]):
+            place[e] = new_start[j] + e - start[j] if e < shared[j] else slot[j] + WIDTH * (e - shared[j])
+            new_row[place[e]], column[place[e]] = row[e], j
+            depth[row[e]] = max(depth[row[e]], depth[j] + 1)
+    for k in range(len(row)):
+        by_row[k] = place[by_row[k]]
+    return new_start, new_row, column, row_start, by_row, depth

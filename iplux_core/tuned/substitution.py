@@ -7,28 +7,28 @@ four columns with the same rows, which then share each index and each access to 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iplux_core.arrays import Compact, Vector
 from iplux_core.numerics.compiled import inlined, lean_kernel
 
 WIDTH = 4
+HALF, LOWER_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
 class Panels(NamedTuple):
     column: Compact
+    """Shape (panels, WIDTH)."""
     start: Compact
-    """Both of shape (panels, WIDTH): the columns, and where their shared rows start among L's entries."""
-    height: Compact
     row: Compact
-    """Of every entry of L."""
 
 
 class Sweep(NamedTuple):
     """`y[target] -= L[entry] · y[source]` in turn, with each `panel` before the entry that is `due`."""
 
     entry: Compact
-    target: Compact
-    source: Compact
+    ends: NDArray[np.uint64]
+    """The target in the upper half and the source in the lower, which saves a load."""
     panel: Compact
     due: Compact
 
@@ -40,56 +40,55 @@ class Factor(NamedTuple):
     down: Vector
     up: Vector
     """The entries of L in the order of each sweep."""
-    L: Vector
+    tall: Vector
+    """Those of the panels, with shape (rows, WIDTH)."""
     inverse_pivot: Vector
 
 
 @lean_kernel
 def substitute(S: Factor, y: Vector) -> None:
-    forward, backward, panels, down, up, L, inverse_pivot = S
+    forward, backward, panels, down, up, tall, inverse_pivot = S
     done = 0
     for k in range(len(forward.panel)):
         p, done = forward.panel[k], _subtract(forward, down, done, forward.due[k], y)
-        spread(panels.column, panels.start, p, panels.height[p], panels.row, L, y)
+        spread(panels, tall, p, panels.start[p + 1], y)
     _subtract(forward, down, done, len(down), y)
     for i in range(len(inverse_pivot)):
         y[i] *= inverse_pivot[i]
     done = 0
     for k in range(len(backward.panel)):
         done = _subtract(backward, up, done, backward.due[k], y)
-        _gather(panels, backward.panel[k], L, y)
+        _gather(panels, tall, backward.panel[k], y)
     _subtract(backward, up, done, len(up), y)
 
 
 @inlined
 def _subtract(sweep: Sweep, value: Vector, first: int, end: int, y: Vector) -> int:
     for e in range(np.uint64(first), np.uint64(end)):
-        y[sweep.target[e]] -= value[e] * y[sweep.source[e]]
+        ends = sweep.ends[e]
+        y[ends >> HALF] -= value[e] * y[ends & LOWER_HALF]
     return end
 
 
 @inlined
-def spread(column: Compact, start: Compact, p: int, height: int, row: Compact, L: Vector, y: Vector) -> None:
-    """Subtract from y the first rows of panel p, times y at its columns."""
-    a, b, c, d = start[p, 0], start[p, 1], start[p, 2], start[p, 3]
-    ya, yb, yc, yd = y[column[p, 0]], y[column[p, 1]], y[column[p, 2]], y[column[p, 3]]
-    for t in range(np.uint64(height)):
-        y[row[d + t]] -= (L[a + t] * ya + L[b + t] * yb) + (L[c + t] * yc + L[d + t] * yd)
+def spread(panels: Panels, tall: Vector, p: int, end: int, y: Vector) -> None:
+    """Subtract from y the rows of panel p before `end`, times y at its columns."""
+    column, start, row = panels
+    a, b, c, d = y[column[p, 0]], y[column[p, 1]], y[column[p, 2]], y[column[p, 3]]
+    for t in range(np.uint64(start[p]), np.uint64(end)):
+        y[row[t]] -= (tall[t, 0] * a + tall[t, 1] * b) + (tall[t, 2] * c + tall[t, 3] * d)
 
 
 @inlined
-def _gather(panels: Panels, p: int, L: Vector, y: Vector) -> None:
+def _gather(panels: Panels, tall: Vector, p: int, y: Vector) -> None:
     """Subtract from y, at the columns of panel p, its transpose times y."""
-    column, start, height, row = panels
-    a, b, c, d = start[p, 0], start[p, 1], start[p, 2], start[p, 3]
-    ya = yb = yc = yd = 0.0
-    for t in range(np.uint64(height[p])):
-        known = y[row[d + t]]
-        ya += L[a + t] * known
-        yb += L[b + t] * known
-        yc += L[c + t] * known
-        yd += L[d + t] * known
-    y[column[p, 0]] -= ya
-    y[column[p, 1]] -= yb
-    y[column[p, 2]] -= yc
-    y[column[p, 3]] -= yd
+    column, start, row = panels
+    a = b = c = d = 0.0
+    for t in range(np.uint64(start[p]), np.uint64(start[p + 1])):
+        known = y[row[t]]
+        a, b = a + tall[t, 0] * known, b + tall[t, 1] * known
+        c, d = c + tall[t, 2] * known, d + tall[t, 3] * known
+    y[column[p, 0]] -= a
+    y[column[p, 1]] -= b
+    y[column[p, 2]] -= c
+    y[column[p, 3]] -= d

@@ -15,5 +15,5 @@ def test_short_columns_and_panels_together_solve_as_a_dense_solver_does(seed):
     column, row = np.nonzero(np.tril(S))
     factor = Factorisation(column * size + row, size)(S[row, column])
     substitute(factor, y := b.copy())
-    assert len(factor.panels.height) and len(factor.down)
+    assert len(factor.tall) and len(factor.down)
     assert y == pytest.approx(np.linalg.solve(S, b), abs=1e-10)
