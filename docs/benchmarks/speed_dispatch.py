@@ -71,9 +71,9 @@ class QP:
             *(np.append(self.b, side[limited]) for side in (self.lower, self.upper)),
         )
 
-    def clarabel(self):
+    def clarabel(self, tol=1e-6):
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-6, 1e-6
+        settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, tol, tol
         return clarabel.DefaultSolver(self.P, self.q, *self.conic, settings).solve().obj_val + self.constant
 
     def highs(self):

@@ -23,6 +23,8 @@ SHORTEST, LONGEST, LONGEST_FITTED = 1e-14, 300.0, 1.3
 """Factors on the base step: the extremes, and the largest where the base itself adapts."""
 BASE_RANGE, OMEGA_RANGE = 1e4, 1e13
 BASE_GAIN = 0.9
+BLUR, BLURRED = 0.2, 300
+"""Margins below this share of the typical travel count as noise. The share fades after so many iterations."""
 DRIFT, SQUEEZE = 5, 1e-3
 """While prices travel so many times as far as variables, a refit cuts held variables' steps by up to this."""
 OVERSHOOT = 10
@@ -126,7 +128,7 @@ class Adaptation:
             for part in journey.travel, journey.pull:
                 part[:] = add_up(self.tie, part, size)[self.tie] / tied
         # A long run shows that small margins decide, so they are trusted more as it goes on.
-        blur, step, self.base = min(0.2, 30 / iteration), np.empty(size), np.empty(size)
+        blur, step, self.base = BLUR * _fade(iteration, BLURRED), np.empty(size), np.empty(size)
         _fit(
             engine.model.part,
             engine.costs,
@@ -156,7 +158,7 @@ def _balance(
 ) -> None:
     for part in range(len(omega)):
         ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
-        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.02, 50.0))
+        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
         rows, prices = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
         push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
@@ -248,5 +250,5 @@ def _within(value: float, lowest: float, highest: float) -> float:
     return min(max(value, lowest), highest)
 
 
-def _fade(iteration: int) -> float:
-    return min(1.0, (FADING / iteration) ** 2)
+def _fade(iteration: int, after: int = FADING) -> float:
+    return min(1.0, (after / iteration) ** 2)

@@ -20,7 +20,7 @@ from iplux_core.tuned.yardstick import Yardstick
 ROLLING_MEMORY = 0.6
 REFIT_AFTER, REFIT_SHARE = 20, 0.07
 """The steps are refitted, at a restart, once so many iterations have passed, and this share of all."""
-FIRST_SEARCH = 200
+FIRST_ROLLING_SEARCH = 200
 LEAST_SEARCH = 400
 """A search for a proof may take this many iterations, or as many as the solve has taken."""
 OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
@@ -102,7 +102,7 @@ class TunedMethod(Method):
         self.adaptation.resume(ROLLING_MEMORY if self.rolling else 1)
         self.yardstick.begin(remember=self.rolling)
         engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
-        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_SEARCH
+        self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
         self._pace = Pace()
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None

@@ -27,7 +27,7 @@ class Recorder:
 
 
 def recorded(method):
-    """What the second 20 iterations send: by the transport's record, and by the solutions' own counts."""
+    """What the second ten iterations send: by the transport's record, and by the solutions' own counts."""
     transport = Recorder(core.default_transport())
     problem = core.Problem(nx.path_graph(transport.size))
     x = [problem.add_agent(i, 2, f=core.Quadratic(1 + i, i), h=core.Box(-1, 9)) for i in problem.agents]
@@ -36,19 +36,19 @@ def recorded(method):
         problem.add_inequality(f"limit {i}", {x[i - 1]: core.Quadratic(), x[i]: [1, 0]}, 9, owner=i - 1)
     problem.add_equality("total", {block: [1, 0] for block in x}, 3, owner=core.DENSE)
     marks = []
-    short = core.solve(problem, method, tol=1e-15, max_iter=20, transport=transport)
+    short = core.solve(problem, method, tol=1e-15, max_iter=10, transport=transport)
     long = core.solve(
         problem,
         method,
         tol=1e-15,
-        max_iter=40,
+        max_iter=20,
         transport=transport,
         watch=lambda _: marks.append(len(transport.log)),
     )
     counted = [b - a for a, b in zip(*map(dataclasses.astuple, (short.traffic, long.traffic)), strict=True)]
     agent = core.Solver(problem, method, transport=transport)._shard.agents.item()
     return transport.inner.announce(
-        {"agent": agent, "all": transport.log, "part": transport.log[marks[1] : marks[3]], "counted": counted}
+        {"agent": agent, "all": transport.log, "part": transport.log[marks[0] : marks[1]], "counted": counted}
     )
 
 

@@ -20,7 +20,7 @@ from iplux_core.driver.tally import Tally
 from iplux_core.errors import counted
 from iplux_core.processes.memory import require_memory
 
-INNER_ANGLE_SCALE = 100
+INNER_ANGLE_SCALE = 30
 """An angle that no other agent sees needs almost no proximal weight."""
 
 

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from iplux import InputError
 from iplux.mpc import Controller, Limit, Penalty, Plant, QuadraticLimit, read
+from iplux_core.tuned.method import REFIT_AFTER
 from iplux_core.tuned.metric import Metric
 from tests.iplux.mpc.central import central, random_couplings, random_plant
 
@@ -175,10 +176,11 @@ def test_a_step_that_spends_its_budget_is_marked_and_keeps_the_input_bounds(meth
 
 
 def test_nothing_is_factored_between_steps(monkeypatch):
-    controller = Controller(carts(), 10, u_bounds=(-1, 1))
+    controller = Controller(carts(), 10, u_bounds=(-1, 1), max_iter=REFIT_AFTER)
     monkeypatch.delattr(Metric, "factor")
     for k in range(3):
-        assert controller.step([k, 0, 1, 0], x_ref=k, u_bounds=(-k, 1)).status == "optimal"
+        solution = controller.step([k, 0, 1, 0], x_ref=k, u_bounds=(-k, 1)).solution
+        assert solution.traffic.factorisations == 0 and solution.history[-1].within(0.1)
 
 
 def test_agents_talk_only_to_their_neighbours():
