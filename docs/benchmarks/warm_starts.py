@@ -1,32 +1,33 @@
-"""Iterations of closed-loop MPC with warm and cold starts, and as the chain grows.
+"""Iterations of closed-loop MPC with warm and cold starts.
 
-Run `python docs/benchmarks/warm_starts.py`.
+    python docs/benchmarks/warm_starts.py [PLANTS.py]
+
+PLANTS.py adds the public plants of `public_plants.py`.
 """
+
+import runpy
+import sys
+from functools import partial
+
+from public_plants import simulate
+from timing import heading, row
 
 from iplux import mpc
 from iplux_datasets.plants import PLANTS
 
-RUNS = [*((name, None) for name in PLANTS), ("chain", 100), ("chain", 1000)]
 
-
-def main() -> None:
-    print("| Plant | Agents | Status | Mean stage cost | Warm | Cold | Warm / cold | Median per warm step |")
-    print("|---" * 8 + "|")
-    medians = {}
-    for name, size in RUNS:
-        scenario = mpc.read(name, size=size)
-        warm, cold = mpc.run(scenario), mpc.run(scenario, cold=True)
-        medians[size] = warm.steps.iterations.median()
-        status = " and ".join(dict.fromkeys([warm.status, cold.status]))
-        print(
-            f"| `{name}` | {warm.agents:,} | {status} | {warm.cost:.5g} | {warm.iterations:,} "
-            f"| {cold.iterations:,} | {warm.iterations / cold.iterations:.2f} | {medians[size]:.0f} |",
-            flush=True,
-        )
-    print(
-        f"\nThe chain's median with 1,000 masses is {medians[1000] / medians[100]:.2f} times that with 100."
-    )
+def main(path=None):
+    runs = {f"`{name}`": partial(mpc.run, name) for name in PLANTS}
+    runs |= {f"`chain`, {size:,}": partial(mpc.run, "chain", size=size) for size in (100, 1000)}
+    if path:
+        runs |= {name: partial(simulate, make()) for name, make in runpy.run_path(path)["PLANTS"].items()}
+    heading("Plant", "Warm", "Cold", "Ratio", "Median per warm step", "Mean stage cost")
+    for name, run in runs.items():
+        warm, cold = run(), run(cold=True)
+        assert warm.status == cold.status == "optimal", name
+        counts = f"{warm.iterations:,}", f"{cold.iterations:,}", f"{warm.iterations / cold.iterations:.2f}"
+        row(name, *counts, f"{warm.steps.iterations.median():.0f}", f"{warm.cost:.5g}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
