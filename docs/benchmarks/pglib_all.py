@@ -1,6 +1,6 @@
 """DC dispatch of every PGLib case with default settings, the largest against Clarabel at 1e-9.
 
-    python docs/benchmarks/pglib_all.py
+python docs/benchmarks/pglib_all.py
 """
 
 import re
@@ -9,6 +9,9 @@ import statistics
 import sys
 from collections import Counter
 
+import clarabel
+import numpy as np
+import scipy.sparse as sp
 from ac_dispatch import published
 from speed_dispatch import QP
 from timing import heading, row
@@ -16,6 +19,19 @@ from timing import heading, row
 import iplux
 
 LARGEST = "case78484_epigrids"
+
+
+def by_clarabel(grid):
+    """With rescaled angles and costs, without which it stops short of a solution on the largest case."""
+    qp, buses = QP(grid), len(grid.buses)
+    A, b, cones = qp.conic
+    rows, columns, settings = np.ones(A.shape[0]), np.ones(A.shape[1]), clarabel.DefaultSettings()
+    rows[buses:][: len(grid.branches)], columns[-buses:] = 100, 0.01
+    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-9, 1e-9
+    A = sp.csc_matrix(sp.diags_array(rows) @ A @ sp.diags_array(columns))
+    solution = clarabel.DefaultSolver(qp.P / 1e3, qp.q * 1e-3, A, rows * b, cones, settings).solve()
+    assert solution.status == clarabel.SolverStatus.Solved
+    return 1e3 * solution.obj_val + qp.constant
 
 
 def main():
@@ -29,10 +45,12 @@ def main():
         iterations.append(result.iterations)
         costs[name] = result.cost
         del result
-    error = abs(costs[LARGEST] / QP(iplux.dispatch.read(f"pglib:{LARGEST}")).clarabel(1e-9) - 1)
-    print(f"\n{dict(statuses)}; iterations: median {statistics.median(iterations):.0f}, most {max(iterations)}")
+    error = abs(costs[LARGEST] / by_clarabel(iplux.dispatch.read(f"pglib:{LARGEST}")) - 1)
+    print(
+        f"\n{dict(statuses)}; iterations: median {statistics.median(iterations):.0f}, most {max(iterations)}"
+    )
     print(f"The cost of {LARGEST} is within {error:.0e} of Clarabel's.")
-    return error > 1e-5 or bool(statuses.keys() - {"optimal", "infeasible"})
+    return bool(error > 1e-5 or statuses.keys() - {"optimal", "infeasible"})
 
 
 if __name__ == "__main__":

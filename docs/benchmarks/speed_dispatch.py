@@ -71,9 +71,9 @@ class QP:
             *(np.append(self.b, side[limited]) for side in (self.lower, self.upper)),
         )
 
-    def clarabel(self, tol=1e-6):
+    def clarabel(self):
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, tol, tol
+        settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-6, 1e-6
         return clarabel.DefaultSolver(self.P, self.q, *self.conic, settings).solve().obj_val + self.constant
 
     def highs(self):
@@ -99,7 +99,8 @@ class QP:
 
 
 def pglib(cases, *, rounds, others):
-    heading("PGLib case", "Iterations", "IPLUX (ms)", "Clarabel (ms)", "Ratio", "HiGHS (ms)", "OSQP (ms)")
+    more = ("HiGHS (ms)", "OSQP (ms)") * others
+    heading("PGLib case", "Iterations", "IPLUX (ms)", "Clarabel (ms)", "Ratio", *more)
     ratios = []
     for name in cases.split():
         grid = iplux.dispatch.read(f"pglib:case{name}")
@@ -110,7 +111,7 @@ def pglib(cases, *, rounds, others):
         once = [timed(peer) for peer in (qp.highs, qp.osqp) if others]
         shown = [ms(seconds) if abs(found / cost - 1) <= 1e-5 else "failed" for seconds, found in once]
         row(name, result.iterations, ms(ours), ms(theirs), f"{ratios[-1]:.2f}", *shown)
-    row("geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2f}", "", "")
+    row("geometric mean", "", "", "", f"{statistics.geometric_mean(ratios):.2f}", *[""] * len(more))
 
 
 def drop_in():

@@ -16,7 +16,7 @@ from iplux_core.arrays import Index, Mask, Vector, add_up
 from iplux_core.local.proximal import Costs, distance_to_a_corner, slopes
 from iplux_core.numerics.compiled import inlined, outer
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import INFEASIBILITY, STATIONARITY, Model, State, row_times
+from iplux_core.tuned.kernels import Model, State, row_times
 
 # These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
 SHORTEST, LONGEST, LONGEST_FITTED = 1e-14, 300.0, 1.3
@@ -88,8 +88,11 @@ class Adaptation:
         ratio[ratio == 0] = 1
         self.engine.omega = self.first_omega * np.minimum(np.maximum(ratio, 1e-2), 1e4) ** inherited
 
-    def balance(self, sums: Vector, tol: float, iteration: int) -> None:
-        """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel."""
+    def balance(self, errors: Vector, tol: float, iteration: int) -> None:
+        """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel.
+
+        `errors` has each part's infeasibility, stationarity and gap.
+        """
         engine, travel = self.engine, np.zeros((2, self.engine.parts.count))
         _add_travel(
             engine.model.part,
@@ -100,7 +103,7 @@ class Adaptation:
         )
         engine.parts.combine(travel)
         engine.omega = engine.omega.copy()
-        _balance(travel, sums, self.first_omega, float(tol), _fade(iteration), engine.omega, self._drifting)
+        _balance(travel, errors, self.first_omega, float(tol), _fade(iteration), engine.omega, self._drifting)
 
     def refit(self, iteration: int) -> None:
         """New steps, from the travel since the last mark."""
@@ -154,15 +157,16 @@ def _add_travel(part: Index, state: State, step: Vector, pull: Vector, travel: V
 
 @outer
 def _balance(
-    travel: Vector, sums: Vector, first: Vector, tol: float, fade: float, omega: Vector, drifting: Mask
+    travel: Vector, errors: Vector, first: Vector, tol: float, fade: float, omega: Vector, drifting: Mask
 ) -> None:
     for part in range(len(omega)):
         ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
         drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
-        rows, prices = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
+        rows, prices, gap = errors[0, part], errors[1, part], errors[2, part]
         push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
-        if rows > tol and prices < tol / 10:
+        # A slide along an almost flat edge would lower ω for ever, when only the rows are left to meet.
+        if rows > tol and (prices < tol / 10 or max(prices, gap) < tol):
             factor = max(factor, push)
         if prices > tol and rows < tol / 10:
             factor = min(factor, push)

@@ -134,9 +134,7 @@ class TunedMethod(Method):
         if self._done(self._last, tol):
             return self._last, Status.UNBOUNDED if self.engine.costless else Status.OPTIMAL
         if pace.stalled and pace.iteration >= self._search_at:
-            self._search = certificates.suspect(
-                self.engine, self.yardstick, self._sums[kernels.INFEASIBILITY] > tol, tol
-            )
+            self._search = certificates.suspect(self.engine, self.yardstick, self._errors[0] > tol, tol)
             self._search_until = self._searched + max(LEAST_SEARCH, pace.iteration)
             self._search_at = pace.iteration + pace.iteration // 5
             self.suspicion = self._search.status if self._search else None
@@ -231,14 +229,15 @@ class TunedMethod(Method):
 
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
         engine = self.engine
-        self._sums, table = engine.measure(self.yardstick.marks), np.empty((5, engine.parts.count))
-        kernels.judge(self._sums, engine.omega, self.yardstick.cost_unit, table)
+        sums, table = engine.measure(self.yardstick.marks), np.empty((5, engine.parts.count))
+        kernels.judge(sums, engine.omega, self.yardstick.cost_unit, table)
+        self._errors = table[2:]
         cost, movement, *errors = engine.parts.overall(table, 3)
         return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
 
     def _restart(self, tol: float) -> None:
         engine, iteration = self.engine, self._pace.iteration
-        self.adaptation.balance(self._sums, tol, iteration)
+        self.adaptation.balance(self._errors, tol, iteration)
         if iteration - self._refitted_at >= max(REFIT_AFTER, REFIT_SHARE * iteration):
             self.adaptation.refit(iteration)
             self._begin()

@@ -109,6 +109,11 @@ def test_congested_cases_stop_by_themselves(name, cost, most):
     assert result.cost == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.parametrize("areas", [3, 6])
+def test_a_slide_between_almost_equal_costs_does_not_go_back_and_forth(areas):
+    assert solve("pglib:case2736sp_k__api", areas=areas, max_iter=5000).status == "optimal"
+
+
 @pytest.mark.parametrize("model", ["dc", "copper"])
 def test_agents_talk_only_along_lines(model):
     grid = shipped("case14")[0]
