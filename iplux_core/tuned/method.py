@@ -52,6 +52,7 @@ class TunedMethod(Method):
         )
         self.adaptation, self.yardstick = Adaptation(self.engine), Yardstick(self.engine)
         self._restated = anywhere(shard.transport, len(self.engine.step) > shard.size)
+        self._curved = anywhere(shard.transport, len(self.engine.groups.level))
         self.adaptation.first_omega = self.yardstick.typical_costs()
         lifted, (row, column) = self.engine.lifted, shard.coupling.places()
         links = (
@@ -103,7 +104,7 @@ class TunedMethod(Method):
         self.yardstick.begin(remember=self.rolling)
         engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
         self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
-        self._pace = Pace()
+        self._pace = Pace(curved=self._curved)
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None

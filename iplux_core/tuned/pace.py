@@ -14,12 +14,16 @@ LONGEST_RUN = 0.125
 """The share of all iterations that may pass without a restart."""
 CONTRACTION = 0.5
 """Over-relaxed steps go on while |T(s) - s| falls by this between checks."""
-PATIENCE = 5
-"""After they fail, they are tried again when the iterations have grown by this factor."""
+PATIENCE, CURVED_PATIENCE = 5, 2
+"""After they fail, they are tried again when the iterations have grown by this factor.
+
+Curved limits make the iteration contract once their prices have grown, so it is then worth trying sooner.
+"""
 
 
 class Pace:
-    def __init__(self) -> None:
+    def __init__(self, *, curved: bool = False) -> None:
+        self._patience = CURVED_PATIENCE if curved else PATIENCE
         self.iteration = self.k = self._next_try = 0
         self.anchored = self.restart_due = self.stalled = False
         self._first = self._last = math.inf
@@ -37,7 +41,7 @@ class Pace:
             if movement > NOISY * self._first:
                 self.restart_due, self._next_try = True, 0
         elif movement > CONTRACTION * self._last:
-            self.restart_due, self._next_try = True, PATIENCE * self.iteration
+            self.restart_due, self._next_try = True, self._patience * self.iteration
         self.stalled = overdue and self.iteration >= 50 and not movement < self._first / 2
         self._last = movement
 
