@@ -74,14 +74,9 @@ def speed():
         )
         assert result.status == "optimal"
         assert cost is None or result.cost <= cost * (1 + 1e-4)
-        ratios.append(own / peer)
-        row(
-            name,
-            f"{result.iterations:,}",
-            ms(own),
-            ms(peer) + " (failed)" * (cost is None),
-            f"{ratios[-1]:.2f}",
-        )
+        ratios += [own / peer] * (cost is not None)
+        theirs = ("failed", "") if cost is None else (ms(peer), f"{own / peer:.2f}")
+        row(name, f"{result.iterations:,}", ms(own), *theirs)
     row("geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios):.2f}**")
 
 
