@@ -91,7 +91,7 @@ class Adaptation:
     def balance(self, errors: Vector, tol: float, iteration: int) -> None:
         """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel.
 
-        `errors` has each part's infeasibility, stationarity and gap.
+        `errors` has each part's infeasibility, stationarity and gap, and the rows' share of that gap.
         """
         engine, travel = self.engine, np.zeros((2, self.engine.parts.count))
         _add_travel(
@@ -164,6 +164,10 @@ def _balance(
         drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
         rows, prices, gap = errors[0, part], errors[1, part], errors[2, part]
+        if (
+            rows < tol / 10 and errors[3, part] > tol
+        ):  # at high prices, rows that seem met can still spoil the cost
+            rows = errors[3, part]
         push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
         # A slide along an almost flat edge would lower ω for ever, when only the rows are left to meet.
         if rows > tol and (prices < tol / 10 or max(prices, gap) < tol):

@@ -203,12 +203,16 @@ def add_movement(model: Model, state: State, movement: Vector) -> None:
 
 @outer
 def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None:
-    """From complete sums, each part's cost, squared movement, infeasibility, stationarity and gap."""
+    """From complete sums, each part's cost, squared movement, infeasibility, stationarity and gap.
+
+    Last comes the part of the gap that the rows cause.
+    """
     for part in range(len(omega)):
         table[0, part], table[1, part] = sums[COST, part], sums[MOVEMENT, part] / omega[part]
         table[2, part], table[3, part] = sums[INFEASIBILITY, part], sums[STATIONARITY, part]
-        gap = abs(sums[PRIMAL_GAP, part]) + abs(sums[DUAL_GAP, part])
-        table[4, part] = gap / (cost_unit[part] + abs(sums[COST, part]))
+        unit = cost_unit[part] + abs(sums[COST, part])
+        table[4, part] = (abs(sums[PRIMAL_GAP, part]) + abs(sums[DUAL_GAP, part])) / unit
+        table[5, part] = abs(sums[PRIMAL_GAP, part]) / unit
 
 
 @outer

@@ -230,10 +230,10 @@ class TunedMethod(Method):
 
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
         engine = self.engine
-        sums, table = engine.measure(self.yardstick.marks), np.empty((5, engine.parts.count))
+        sums, table = engine.measure(self.yardstick.marks), np.empty((6, engine.parts.count))
         kernels.judge(sums, engine.omega, self.yardstick.cost_unit, table)
         self._errors = table[2:]
-        cost, movement, *errors = engine.parts.overall(table, 3)
+        cost, movement, *errors = engine.parts.overall(table[:5], 3)
         return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
 
     def _restart(self, tol: float) -> None:
