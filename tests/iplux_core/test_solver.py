@@ -112,12 +112,13 @@ def test_bad_settings_are_refused(settings):
         core.solve(market()[0], **settings)
 
 
-def test_a_rolling_solver_factors_again_only_within_a_long_solve():
+def test_a_rolling_solver_factors_again_only_within_a_long_solve(monkeypatch):
+    monkeypatch.setattr("iplux_core.tuned.method.REFIT_AFTER", 40)
     problem = random_twin(3, KINDS).problem
     solver = core.Solver(problem, core.Tuned(rolling=True))
-    first, long = solver.solve(tol=1e-15, max_iter=20), solver.solve(tol=1e-30, max_iter=200)
+    first, long = solver.solve(tol=1e-15, max_iter=40), solver.solve(tol=1e-30, max_iter=200)
     solver.reset()
-    again = solver.solve(tol=1e-15, max_iter=20)
+    again = solver.solve(tol=1e-15, max_iter=40)
     assert (first.traffic.factorisations, again.traffic.factorisations) == (0, 0)
     assert long.traffic.factorisations > 0
     assert again.history == first.history
