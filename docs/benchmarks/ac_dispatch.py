@@ -74,7 +74,8 @@ def speed():
         )
         assert result.status == "optimal"
         assert cost is None or result.cost <= cost * (1 + 1e-4)
-        ratios += [own / peer] * (cost is not None)
+        if cost is not None:
+            ratios.append(own / peer)
         theirs = ("failed", "") if cost is None else (ms(peer), f"{own / peer:.2f}")
         row(name, f"{result.iterations:,}", ms(own), *theirs)
     row("geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios):.2f}**")

@@ -162,12 +162,11 @@ def _balance(
     for part in range(len(omega)):
         ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
         drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
+        rows, prices, gap, gap_of_rows = errors[0, part], errors[1, part], errors[2, part], errors[3, part]
+        # At high prices, rows that seem met can still spoil the cost.
+        if rows < tol / 10 and gap_of_rows > tol:
+            rows = gap_of_rows
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
-        rows, prices, gap = errors[0, part], errors[1, part], errors[2, part]
-        if (
-            rows < tol / 10 and errors[3, part] > tol
-        ):  # at high prices, rows that seem met can still spoil the cost
-            rows = errors[3, part]
         push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
         # A slide along an almost flat edge would lower ω for ever, when only the rows are left to meet.
         if rows > tol and (prices < tol / 10 or max(prices, gap) < tol):
@@ -233,9 +232,7 @@ def _fit(
         part, unit, hold = of_column[j], math.sqrt(old.base[j]), journey.hold[j]
         # The room that a variable has, over the force that holds it. Smaller margins than the noise blur.
         noise = blur * (sums[TRAVEL, part] / sums[COUNT, part]) ** 2 + TINY
-        distance, freedom = distance_to_a_corner(costs, j, x[j]), LONGEST
-        if distance < math.inf:
-            freedom = (distance / unit + noise) / (hold / omega[part] * unit + noise)
+        freedom = (distance_to_a_corner(costs, j, x[j]) / unit + noise) / (hold / omega[part] * unit + noise)
         # A step far beyond 1 / curvature moves a variable no further, and only slows its rows.
         useful = max(1.5 * omega[part] / (costs.curvature[j] * old.base[j]), 1e-3)
         freedom = _within(min(freedom, useful), 1e-6, LONGEST_FITTED if old.fitted[j] else LONGEST)

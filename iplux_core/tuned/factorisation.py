@@ -52,19 +52,17 @@ class Factorisation:
 
         last, closes = _last_columns_of_panels(start, row), np.zeros(size, np.intp)
         closes[last] = np.arange(1, len(last) + 1)
-        heights, members = (
-            np.cumsum(np.append(0, np.diff(start)[last])),
-            last[:, None] + np.arange(1 - WIDTH, 1),
-        )
-        *pattern_of_L, depth = _arrange(start, row, last, heights)
-        self._plan = plan = Plan(*map(compact, (*matrix, *pattern_of_L, closes)))
+        heights = np.cumsum(np.append(0, np.diff(start)[last]))
+        members = last[:, None] + np.arange(1 - WIDTH, 1)
+        start, row, column, row_start, by_row, depth = _arrange(start, row, last, heights)
+        self._plan = plan = Plan(*map(compact, (*matrix, start, row, column, row_start, by_row, closes)))
         flat = plan.start[-1]
         self._panels = Panels(compact(members), compact(heights), plan.row[flat::WIDTH].copy())
         self._named_panels = Panels(plan.name[members], self._panels.start, plan.name[self._panels.row])
         self._work = np.zeros(size)
 
         # Each sweep goes by depth in the elimination, so that an entry seldom waits for the last.
-        row, column = (ends[:flat] for ends in pattern_of_L[1:3])
+        row, column = row[:flat], column[:flat]
         self._forward = _sweep(plan.name, row, column, last, turn=depth)
         self._backward = _sweep(plan.name, column, row, last, turn=size - 1 - depth)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from iplux_core.arrays import Compact, Index, Vector, compact
 from iplux_core.functions.terms import Entries
-from iplux_core.numerics.compiled import counting_sort, kernel, outer
+from iplux_core.numerics.compiled import counting_sort, inlined, kernel, outer
 from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Matrix, row_times
@@ -26,6 +26,11 @@ class Runs(NamedTuple):
     value: Vector
     run_start: Compact
     run_column: Compact
+
+
+@inlined
+def run_times(runs: Runs, r: int, y: Vector) -> float:
+    return row_times(Matrix(runs.run_start, runs.row, runs.value), r, y)
 
 
 class Partners(NamedTuple):
@@ -158,6 +163,5 @@ def _gram(
 
 @outer
 def _pull(runs: Runs, sharers: Index, y: Vector, squares: Vector) -> None:
-    by_run = Matrix(runs.run_start, runs.row, runs.value)
     for r in range(len(runs.run_column)):
-        squares[runs.run_column[r]] += sharers[runs.run_column[r]] * row_times(by_run, r, y) ** 2
+        squares[runs.run_column[r]] += sharers[runs.run_column[r]] * run_times(runs, r, y) ** 2

@@ -24,7 +24,7 @@ from iplux_core.placement.shard import Shard
 from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Model, State
-from iplux_core.tuned.metric import Runs
+from iplux_core.tuned.metric import Runs, run_times
 
 FIRST_STALL, PROGRESS = 200, 0.5
 """A run stalls if its error has not fallen to this share while its iterations doubled."""
@@ -111,10 +111,8 @@ class LossyEngine(Engine):
 @inlined
 def _pull(runs: Runs, sharers: Index, state: State, r: int) -> float:
     """t p"""
-    price = 0.0
-    for e in range(runs.run_start[r], runs.run_start[r + 1]):
-        price += runs.value[e] * state.y[runs.row[e]]
-    return sharers[runs.run_column[r]] * state.tau[runs.run_column[r]] * price
+    j = runs.run_column[r]
+    return sharers[j] * state.tau[j] * run_times(runs, r, state.y)
 
 
 @outer

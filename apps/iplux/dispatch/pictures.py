@@ -16,7 +16,7 @@ from iplux.dispatch.names import title
 from iplux.dispatch.operation import OperatingPoint
 from iplux.dispatch.positions import positions
 
-MOST_BARS = 40
+MOST_ARROWS, MOST_NAMES = 40, 40
 AREA_COLOURS = [plots.COLOURS[k] for k in (0, 2, 4, 5, 7, 1)]
 """Orange comes last, because it is close to the colour of binding lines."""
 
@@ -55,7 +55,7 @@ def grid(
         lines(lost, "outage", "black", 1.5 + width, linestyle="--", zorder=4)
         lines(held, "binding after it", plots.COLOURS[1], 2 + width, zorder=4)
         middle = segments.mean(axis=1)
-        for outage, branch in pairs[:MOST_BARS]:
+        for outage, branch in pairs[:MOST_ARROWS]:
             arrow = {"arrowstyle": "->", "connectionstyle": "arc3,rad=0.4", "color": "dimgrey", "lw": 0.8}
             ax.annotate("", middle[branch], middle[outage], arrowprops=arrow, zorder=5)
 
@@ -111,13 +111,9 @@ def dispatch(units: Generators, point: OperatingPoint, ax: Axes) -> None:
         if edges[0] > 0:
             ax.axvspan(0, edges[0], fc="none", ec=plots.FAINT, hatch="//", lw=0, label="must run")
         _name_the_wide(units, slices, ax)
-    if dearest - cheapest > 1e-3 * abs(dearest):
+    if prices_differ := dearest - cheapest > 1e-3 * abs(dearest):
         ax.axhspan(cheapest, dearest, color=plots.COLOURS[1], alpha=0.25, lw=0, zorder=0, label="bus prices")
-    ax.axhline(
-        np.median(point.price),
-        color=plots.LIMIT,
-        label="price" if dearest - cheapest <= 1e-3 * abs(dearest) else "median price",
-    )
+    ax.axhline(np.median(point.price), color=plots.LIMIT, label="median price" if prices_differ else "price")
     # The last slices of a quadratic cost may be far dearer than all that matters.
     top = max(dearest, slices.cost[slices.used].max() if slices.used.any() else 0)
     if top > 0:
@@ -130,7 +126,7 @@ def _name_the_wide(units: Generators, slices: pd.DataFrame, ax: Axes) -> None:
     """Names stand only where a generator's slices lie together."""
     blocks = slices.groupby("generator").agg({"start": "min", "end": "max"})
     width, own = blocks.end - blocks.start, (slices.end - slices.start).groupby(slices.generator).sum()
-    wide = (width < 1.01 * own) & (width > (blocks.end.max() - min(blocks.start.min(), 0)) / MOST_BARS)
+    wide = (width < 1.01 * own) & (width > (blocks.end.max() - min(blocks.start.min(), 0)) / MOST_NAMES)
     for unit, start, end in blocks[wide].itertuples():
         ax.annotate(
             plots.plain(units.name[unit] or title(units, unit)),
