@@ -1,10 +1,10 @@
 """When a solve must stop."""
 
-import time
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from iplux_core.errors import InputError
+from iplux_core.numerics.compiled import clock
 from iplux_core.processes.transport import Transport, maximum
 
 
@@ -24,7 +24,4 @@ class Limits:
 
     def overdue(self, transport: Transport, began: float) -> bool:
         """The processes' clocks differ, so all go by the latest."""
-        return (
-            self.time_limit is not None
-            and maximum(transport, time.perf_counter() - began)[0] > self.time_limit
-        )
+        return self.time_limit is not None and maximum(transport, clock() - began)[0] > self.time_limit

@@ -17,6 +17,7 @@ from iplux_core.driver.warm_start import StateMap
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.method import CHECK_EVERY, Iterate, Method
+from iplux_core.numerics.compiled import clock
 from iplux_core.paper.settings import BUILDING_BLOCKS, Paper
 from iplux_core.placement.links import Links
 from iplux_core.placement.shard import Shard
@@ -74,7 +75,7 @@ class Solver:
         watch: Watch | None = None,
     ) -> Solution:
         """Iterate from where the last solve ended. `watch` is called at every stopping check."""
-        limits, began = Limits(tol, max_iter, time_limit), time.perf_counter()
+        limits, began = Limits(tol, max_iter, time_limit), clock()
         self._forget_divergence()
         self._take_updates()
         self._shard.transport.global_sums = 0
@@ -272,7 +273,7 @@ class Solver:
             history=history,
             traffic=traffic,
             setup_seconds=self._setup_seconds,
-            solve_seconds=time.perf_counter() - began,
+            solve_seconds=clock() - began,
             average=self._point(method.average()),
             certificate=certificate,
             _memory=self._state_map.remember(method),

@@ -1,6 +1,5 @@
 """Several solves that count as one: one budget, one history, and one sum of their traffic."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from operator import add
@@ -9,6 +8,7 @@ from iplux_core.driver.limits import Limits
 from iplux_core.driver.messages import at_limit
 from iplux_core.driver.solver import Solver, Watch
 from iplux_core.errors import counted
+from iplux_core.numerics.compiled import clock
 from iplux_core.problems.solution import Progress, Residuals, Solution, Status, Traffic
 
 
@@ -24,7 +24,7 @@ class Tally:
         self.limits, self._watch, self._shown = limits, watch, shown
         self.history: list[Residuals] = []
         self.iterations = 0
-        self._began = time.perf_counter()
+        self._began = clock()
         self._traffic = Traffic(0, 0, 0, 0)
         self._halt = ""
         self.spent: Status | None = None
@@ -85,4 +85,4 @@ class Tally:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return clock() - self._began

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import time
 import zlib
 from collections.abc import Callable
 from functools import cache, wraps
@@ -34,7 +35,14 @@ class _Notice(event.Listener):
         pass
 
 
+_compiling = event.TimingListener()
 event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", _compiling)
+
+
+def clock() -> float:
+    """Seconds, less those spent in compiling or loading kernels, which would use up a first solve's time."""
+    return time.perf_counter() - float(_compiling.duration if _compiling.done else 0)
 
 
 class _Cache(caching.FunctionCache):

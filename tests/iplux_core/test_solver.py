@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import iplux_core as core
 from tests.iplux_core.random_problems import KINDS, random_twin
@@ -110,6 +111,22 @@ def test_an_interrupted_solver_goes_on():
 def test_bad_settings_are_refused(settings):
     with pytest.raises(core.InputError):
         core.solve(market()[0], **settings)
+
+
+def test_compiling_does_not_use_up_the_time_limit(monkeypatch):
+    now = [0.0]
+    for clock in ("time.perf_counter", "numba.core.event.timer"):
+        monkeypatch.setattr(clock, lambda: now[0])
+
+    def wait(_):
+        now[0] += 60
+
+    def compile_slowly(progress):
+        with global_compiler_lock:
+            wait(progress)
+
+    assert core.solve(market()[0], time_limit=5, watch=compile_slowly).status == "optimal"
+    assert core.solve(market()[0], time_limit=5, watch=wait).status == "time_limit"
 
 
 def test_a_rolling_solver_factors_again_only_within_a_long_solve(monkeypatch):
