@@ -17,7 +17,7 @@ from iplux_core.tuned.pace import Pace
 from iplux_core.tuned.waves import LossyEngine
 from iplux_core.tuned.yardstick import Yardstick
 
-ROLLING_MEMORY = 0.6
+ROLLING_MEMORY = 0.5
 REFIT_AFTER, REFIT_SHARE = 20, 0.07
 """The steps are refitted, at a restart, once so many iterations have passed, and this share of all."""
 FIRST_ROLLING_SEARCH = 200

@@ -4,6 +4,7 @@ import pytest
 
 from iplux import InputError, mpc
 from iplux.loop import Interrupted
+from iplux_datasets.plants import PLANTS
 from tests.iplux.mpc.central import central, inputs_against_central, random_plant
 
 TIGHTENED = {
@@ -28,6 +29,11 @@ def test_hycon2_costs_what_a_central_lqr_does_and_warm_starts_halve_its_iteratio
     assert warm.status == cold.status == "optimal"
     assert warm.cost == pytest.approx(0.02490, rel=0.01)
     assert warm.iterations <= cold.iterations / 2
+
+
+@pytest.mark.parametrize("name", [name for name in PLANTS if name != "hycon2"])
+def test_a_warm_start_is_no_worse_than_a_cold_one(name):
+    assert mpc.run(name).iterations <= mpc.run(name, cold=True).iterations
 
 
 def test_iterations_do_not_grow_with_the_chain():
