@@ -14,7 +14,7 @@ LONGEST_RUN = 0.125
 """The share of all iterations that may pass without a restart."""
 CONTRACTION = 0.5
 """Over-relaxed steps go on while |T(s) - s| falls by this between checks."""
-PATIENCE, CURVED_PATIENCE = 5, 2
+PATIENCE, CURVED_PATIENCE = 5, 1.5
 """After they fail, they are tried again when the iterations have grown by this factor.
 
 Curved limits make the iteration contract once their prices have grown, so it is then worth trying sooner.
