@@ -24,7 +24,8 @@ Curved limits make the iteration contract once their prices have grown, so it is
 class Pace:
     def __init__(self, *, curved: bool = False) -> None:
         self._patience = CURVED_PATIENCE if curved else PATIENCE
-        self.iteration = self.k = self._next_try = 0
+        self.iteration = self.k = 0
+        self._next_try: float = 0
         self.anchored = self.restart_due = self.stalled = False
         self._first = self._last = math.inf
 
