@@ -19,7 +19,7 @@ from iplux.dispatch.rolling.sheets import Reader, Sheet, line_up
 from iplux.dispatch.rolling.sources import Source
 from iplux.dispatch.rolling.spreading import spread_over_buses, with_curtailable
 from iplux.dispatch.rolling.times import HOUR
-from iplux_core.errors import InputError, listing
+from iplux_core.errors import InputError, counted, listing
 from iplux_datasets.profiles import PROFILES
 
 Sources = Source | Sequence[Source]
@@ -205,9 +205,12 @@ def _warn_of_odd_sizes(grid: Grid, profile: Profile, columns: list[Column], titl
             stacklevel=4,
         )
     limits = grid.generators.maximum[profile.generators]
-    for title, most, limit in zip(titles, available.max(axis=0), limits, strict=True):
-        if most > limit * (1 + 1e-6):
-            warnings.warn(
-                f"{title} reaches {most:g} MW, but the generator stays within its maximum of {limit:g} MW.",
-                stacklevel=4,
-            )
+    most = available.max(axis=0)
+    if beyond := int((most > limits * (1 + 1e-6)).sum()):
+        worst = int((most - limits).argmax())
+        others = f" The same holds for {counted(beyond - 1, 'other column')}." if beyond > 1 else ""
+        warnings.warn(
+            f"{titles[worst]} reaches {most[worst]:g} MW, but the generator stays within its maximum of "
+            f"{limits[worst]:g} MW.{others}",
+            stacklevel=4,
+        )

@@ -208,6 +208,10 @@ def test_sources_that_do_not_fit_together_are_refused(profile, options, message)
         ({"load": [0.8]}, "peaks at 0.8 MW"),
         ({"factor": [80]}, "peaks at"),
         ({"wind": [101]}, "maximum of 100"),
+        (
+            {"wind": [101], "gas": [150]},
+            "'gas'.* 150 MW.*maximum of 120 MW. The same holds for 1 other column",
+        ),
     ],
 )
 def test_odd_sizes_get_a_warning(columns, message):
