@@ -1,0 +1,20 @@
+"""Dispatch that is secure against every outage, with overloads at a price, against the plain dispatch."""
+
+import resource
+from functools import partial
+
+from timing import heading, race, row
+
+import iplux
+
+if __name__ == "__main__":
+    heading("PGLib case", "Iterations", "Secure (s)", "Plain (s)", "Ratio", "Peak memory (GB)")
+    for name in ("2000_goc", "9241_pegase"):
+        plain = partial(iplux.dispatch.solve, iplux.dispatch.read(f"pglib:case{name}"))
+        (secure_seconds, result), (plain_seconds, _) = race(
+            partial(plain, contingencies="all", overload_cost=1000), plain, rounds=1
+        )
+        assert result.status == "optimal"
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        figures = secure_seconds, plain_seconds, secure_seconds / plain_seconds, peak
+        row(name, f"{result.iterations:,}", *(f"{figure:.2f}" for figure in figures))
