@@ -26,7 +26,7 @@ class Units(NamedTuple):
 
 
 def find_units(shard: Shard, gamma: float) -> Units | None:
-    """Even out the sums of |B^s| by rows and by columns. Only the typical cost is a global mean."""
+    """Even out the sums of |B^s| by rows and by columns. Only a count and the typical cost are global."""
     layout, (row, column, value, _) = shard.layout, shard.coupling[Kind.LINEAR]
     bend = theorem.bends(shard)
     unfit = np.isnan(shard.scale).any() or not np.isfinite(bend).all()
@@ -36,6 +36,9 @@ def find_units(shard: Shard, gamma: float) -> Units | None:
         or len(layout.dense)
         or anywhere(shard.transport, unfit)
     ):
+        return None
+    curved, variables = total(shard.transport, (bend > 0).sum(), shard.size)
+    if curved > variables / 2:  # as in MPC, where the stated units are several times quicker
         return None
     size, entries = shard.scale.copy(), abs(value)
 

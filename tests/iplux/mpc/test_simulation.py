@@ -36,6 +36,10 @@ def test_a_warm_start_is_no_worse_than_a_cold_one(name):
     assert mpc.run(name).iterations <= mpc.run(name, cold=True).iterations
 
 
+def test_the_papers_method_finishes_a_step_in_hundreds_of_iterations():
+    assert mpc.run("masses", steps=2, horizon=5, method="paper", max_iter=1000).status == "optimal"
+
+
 def test_iterations_do_not_grow_with_the_chain():
     short, long = (mpc.run("chain", size=size, steps=5).steps.iterations.median() for size in (20, 200))
     assert long <= 1.5 * short
