@@ -108,7 +108,8 @@ def main(path, *names):
             cells = []
             for (seconds, their_error), own in zip(peers, ratios, strict=True):
                 solved = own is ratios[1] or their_error <= 1e-3
-                own += [ours / seconds] * bool(solved)
+                if solved:
+                    own.append(ours / seconds)
                 cells += [f"{1e3 * seconds:.2f}", f"{ours / seconds:.2f}" if solved else "failed"]
             errors = ", ".join(f"{e:.0e}" for e in (error, *(e for _, e in peers)))
             row(name, f"{iterations:.0f}", f"{1e3 * ours:.2f}", *cells, errors)

@@ -50,7 +50,7 @@ class Tally:
         )
         self.history += map(onward, solution.history)
         self.iterations += solution.iterations
-        self._traffic = Traffic(*map(add, vars(self._traffic).values(), vars(solution.traffic).values()))
+        self._add(solution.traffic)
         if solution.status is Status.TIME_LIMIT or limits.overdue(solver._transport, self._began):
             self.spent = Status.TIME_LIMIT
         if solution.iterations == left:
@@ -67,7 +67,9 @@ class Tally:
 
     def count(self, rounds: int = 0, global_sums: int = 0) -> None:
         """Traffic between the solves."""
-        more = self._solver._converse(rounds, global_sums)
+        self._add(self._solver._converse(rounds, global_sums))
+
+    def _add(self, more: Traffic) -> None:
         self._traffic = Traffic(*map(add, vars(self._traffic).values(), vars(more).values()))
 
     def total(self, solution: Solution) -> Solution:
