@@ -57,7 +57,12 @@ def test_json_keys_stay(release, command):
     assert set(recorded(release, "json")[command]) <= set(surface.json_keys(command, release))
 
 
-@pytest.mark.parametrize("name", runs.RUNS)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(folder, name) for folder in RELEASES for name in recorded(folder, "costs")],
+    indirect=["release"],
+    ids=lambda value: getattr(value, "name", value),
+)
 def test_a_stored_run_resumes_whole(release, name):
     taken, stored = [], (release / name / "journal/steps.csv").read_bytes()
     options = {"out": release / name, "resume": True, "watch": lambda done, *_: taken.append(done)}
