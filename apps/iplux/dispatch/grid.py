@@ -101,6 +101,8 @@ class Generators:
     far_reactive_limits: Numbers
     reactive_cost: Numbers
     reactive_kinks: Kinks
+    reactive_ratio: Numbers
+    """Q / P of a unit that keeps its power factor; NaN where Q is free within its limits."""
 
     @property
     def fall(self) -> Numbers:
@@ -142,6 +144,10 @@ class Branches:
     """Whether, in the AC model, `rating` limits the current at 1 per unit, and not the apparent power."""
     emergency_ratings: Numbers
     """Shape (branches, 2): MATPOWER's rateB and rateC; NaN where there are none."""
+    outage_rating: Numbers
+    """The rating after another branch's outage, where the source gives one; else NaN."""
+    circuits: Numbers
+    """How many equal circuits in parallel the branch stands for."""
 
     @property
     def idle_loop(self) -> Flags:

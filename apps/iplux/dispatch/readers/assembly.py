@@ -51,6 +51,8 @@ _BRANCH_DEFAULTS = {
     "charging": [0j, 0j],
     "by_current": False,
     "emergency_ratings": [np.nan] * 2,
+    "outage_rating": np.nan,
+    "circuits": 1.0,
 }
 _GENERATOR_DEFAULTS = {
     "name": np.array("", dtype=object),
@@ -70,6 +72,7 @@ _GENERATOR_DEFAULTS = {
     "reactive_limits": [-np.inf, np.inf],
     "far_reactive_limits": [0.0, 0.0],
     "reactive_cost": [0.0] * 3,
+    "reactive_ratio": np.nan,
 }
 
 

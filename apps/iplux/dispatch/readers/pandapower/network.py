@@ -125,22 +125,22 @@ class Network:
         per_km = line.numbers("r_ohm_per_km", 0.0) + 1j * line.numbers("x_ohm_per_km")
         z = per_km * line.numbers("length_km") / line.positive("parallel", 1.0) * self.base_mva / kv**2
         opened = self._opened(line, "l", *ends) | ~self.bus.in_service[np.column_stack(ends)]
-        rating = rated_ka(line) * np.sqrt(3) * kv * _allowed_share(line)
+        ratings = _ratings(line, rated_ka(line) * np.sqrt(3) * kv)
         per_km = 1e-6 * line.numbers("g_us_per_km", 0.0) + 2e-9j * np.pi * self.net.get(
             "f_hz", 50
         ) * line.numbers("c_nf_per_km", 0.0)
         half = per_km * line.numbers("length_km") * line.numbers("parallel", 1.0) * kv**2 / self.base_mva / 2
         return self._between(
-            line, ends, z, line.in_service, opened, rating=rating, charging=np.outer(half, [1, 1])
+            line, ends, z, line.in_service, opened, charging=np.outer(half, [1, 1]), **ratings
         )
 
     def _transformers(self, trafo: Elements) -> Wiring:
         ends = trafo.rows_in(self.bus, "hv_bus"), trafo.rows_in(self.bus, "lv_bus")
         windings = transformers.two_winding(trafo)
         z, rest = windings.series(self.kv[ends[0]], self.kv[ends[1]], self.base_mva)
-        rating = windings.rated_mva * trafo.positive("df", 1.0) * _allowed_share(trafo)
+        ratings = _ratings(trafo, windings.rated_mva * trafo.positive("df", 1.0))
         opened = self._opened(trafo, "t", *ends)
-        return self._between(trafo, ends, z, trafo.in_service, opened, rating=rating, **rest)
+        return self._between(trafo, ends, z, trafo.in_service, opened, **ratings, **rest)
 
     def _windings(self, trafo: Elements, core_side: Labels) -> dict[str, Wiring]:
         star = len(self.first_bus) + np.arange(len(trafo))
@@ -156,9 +156,9 @@ class Network:
             opened = np.column_stack([is_open, np.zeros_like(is_open)][order])
             z, rest = windings.series(kv[:, 0], kv[:, 1], self.base_mva)
             label = assembly.labels([f"{label} {side}" for label in trafo.label])
-            rating = windings.rated_mva * _allowed_share(trafo)
+            ratings = _ratings(trafo, windings.rated_mva)
             branches = assembly.make_branches(
-                "trafo3w", label, z.real, z.imag, start=start, end=end, rating=rating, **rest
+                "trafo3w", label, z.real, z.imag, start=start, end=end, **ratings, **rest
             )
             wirings[f"trafo3w {side}"] = Wiring(branches, trafo.in_service, kv, opened)
         return wirings
@@ -178,8 +178,12 @@ def rated_ka(line: Elements) -> Numbers:
     return line.numbers("max_i_ka", np.nan) * line.numbers("df", 1.0) * line.numbers("parallel", 1.0)
 
 
-def _allowed_share(table: Elements) -> Numbers:
-    return table.numbers("max_loading_percent", np.nan) / 100
+def _ratings(table: Elements, rated_mva: Numbers) -> dict[str, Numbers]:
+    return {
+        "rating": rated_mva * (table.numbers("max_loading_percent", np.nan) / 100),
+        "outage_rating": rated_mva * (table.numbers("max_loading_percent_nminus1", np.nan) / 100),
+        "circuits": table.positive("parallel", 1.0),
+    }
 
 
 def _base_mva(net: Net) -> float:
