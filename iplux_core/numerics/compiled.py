@@ -5,13 +5,14 @@ import logging
 import time
 import zlib
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event
+from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
 
 from iplux_core.arrays import Index
 from iplux_core.processes.transport import default_transport
@@ -21,28 +22,33 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "_nrt": True}
 
 
-class _Notice(event.Listener):
-    given = False
-    text = "Compiling IPLUX's kernels. Each is compiled once per install."
+class _Compiling:
+    """Times and announces the compiling of our own kernels. numba's listeners would see everyone's."""
 
-    def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("iplux"):
-            self.given = True
-            if default_transport().rank == 0:
-                logging.getLogger("iplux").warning(self.text)
+    seconds, depth = 0.0, 0
+    notice = "Compiling IPLUX's kernels. Each is compiled once per install."
 
-    def on_end(self, compilation: Any) -> None:
-        pass
+    @classmethod
+    def timed(cls, load_or_compile: Callable[..., Any], *arguments: Any) -> Any:
+        with global_compiler_lock:
+            cls.depth, began = cls.depth + 1, time.perf_counter()
+            try:
+                return load_or_compile(*arguments)
+            finally:
+                cls.depth -= 1
+                cls.seconds += 0 if cls.depth else time.perf_counter() - began
 
-
-_compiling = event.TimingListener()
-event.register("numba:compile", _Notice())
-event.register("numba:compiler_lock", _compiling)
+    @classmethod
+    def announced(cls, compile: Callable[..., Any], *arguments: Any) -> Any:
+        if cls.notice and default_transport().rank == 0:
+            logging.getLogger("iplux").warning(cls.notice)
+        cls.notice = ""
+        return compile(*arguments)
 
 
 def clock() -> float:
     """Seconds, less those spent in compiling or loading kernels, which would use up a first solve's time."""
-    return time.perf_counter() - float(_compiling.duration if _compiling.done else 0)
+    return time.perf_counter() - _Compiling.seconds
 
 
 class _Cache(caching.FunctionCache):
@@ -72,11 +78,15 @@ def _digest_of_sources() -> int:
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile `function`. It is cached beside the source, or else in the user's cache folder."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
     compiled = numba.njit(**_OPTIONS | options)(function)
+    compiled.compile = partial(_Compiling.timed, compiled.compile)
+    compiled._compiler.compile = partial(_Compiling.announced, compiled._compiler.compile)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # neither place can be written
-        _Notice.text = "Compiling IPLUX's kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
+        _Compiling.notice = "Compiling IPLUX's kernels. To keep them, set a writable NUMBA_CACHE_DIR."
     return cast(Kernel, compiled)
 
 

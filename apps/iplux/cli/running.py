@@ -1,9 +1,12 @@
 """What all commands do around their work: show progress, print the result, and exit with its status."""
 
+import codecs
+import io
 import json
 import math
 import sys
 import time
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,6 +22,8 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 2.0
 LOG_EVERY_SECONDS = 10.0
 
+_SIGNS = {"≤": "<=", "≥": ">=", "·": "*", "−": "-", "²": "^2", "°": "deg "}
+
 
 def is_first_process() -> bool:
     from iplux_core.processes.transport import default_transport
@@ -30,6 +35,10 @@ def is_first_process() -> bool:
 def guarded() -> Iterator[None]:
     """Turn bad input into a message and status 2, and warnings into plain lines."""
     warnings.showwarning = _show_warning
+    codecs.register_error("iplux.respell", _respell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="iplux.respell")
     try:
         yield
     except Exception as error:
@@ -41,6 +50,14 @@ def guarded() -> Iterator[None]:
 
         too_large = "out of memory. Choose a shorter horizon or a smaller size."
         fail(f"error: {too_large if isinstance(error, MemoryError) else error}", 2)
+
+
+def _respell(error: Any) -> tuple[str, int]:
+    """What a narrow encoding lacks, in ASCII: a plain letter, a Greek letter's name, or else an escape."""
+    sign = error.object[error.start]
+    plain = _SIGNS.get(sign) or unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
+    script, *_, name = unicodedata.name(sign, "no name").split() * 2
+    return plain or (name.lower() if script == "GREEK" else ascii(sign)[1:-1]), error.start + 1
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
