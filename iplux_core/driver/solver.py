@@ -63,7 +63,7 @@ class Solver:
             )
         self._build, self._transport = build, OneProcess() if network else transport or default_transport()
         self._set_up(statement_of(problem))
-        self._new_costs = self._new_entries = self._new_pattern = self._diverged = False
+        self._new_costs = self._new_entries = self._new_pattern = self._new_sizes = self._diverged = False
         self._setup_seconds = time.perf_counter() - began
 
     def solve(
@@ -156,6 +156,7 @@ class Solver:
         elif isinstance(block, Constraint) and block in shard.statement.rows and f is h is near is None:
             self._new_pattern |= not shard.update_rows(block, terms, rhs)
             self._new_entries |= terms is not None
+            self._new_sizes |= terms is not None and shard.outgrown(block)
         else:
             raise InputError(
                 "update takes this problem's variables with f or h, or its constraint with rhs or terms"
@@ -233,18 +234,19 @@ class Solver:
         self._state_map = StateMap(self._shard, self._method.labels())
 
     def _take_updates(self) -> None:
-        changes = [self._new_entries, self._new_pattern]
+        changes = [self._new_entries, self._new_pattern, self._new_sizes]
         if self._shard.statement.private:
             changes = [change > 0 for change in maximum(self._transport, *changes)]
-        new_entries, new_pattern = changes
-        self._new_entries = self._new_pattern = False
-        if new_pattern or (new_entries and not self._method.reload()):
+        new_entries, new_pattern, new_sizes = changes
+        self._new_entries = self._new_pattern = self._new_sizes = False
+        if new_sizes or new_pattern or (new_entries and not self._method.reload()):
             old, memory = self._shard, self._state_map.remember(self._method)
             unknown = np.full(old.statement.column_count, np.nan), np.zeros(old.statement.row_count)
             self._set_up(old.statement)
             if np.array_equal(old.columns, self._shard.columns):
                 self._shard.near = old.near
-            self._method.adopt(*self._state_map.recall(memory, *unknown, self._method))
+            if not new_sizes:
+                self._method.adopt(*self._state_map.recall(memory, *unknown, self._method))
 
     def _forget_divergence(self) -> None:
         if self._diverged:

@@ -6,7 +6,7 @@ A private problem's layout is pieced together from all processes' outlines, whic
 import zlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -150,7 +150,7 @@ def _pieced_together(statement: Statement, transport: Transport) -> Layout:
         {name: Constraint(name, starts[k], sizes[k]) for k, name in enumerate(stated)},
         owners,
         np.repeat(np.array([inequality for inequality, _ in stated.values()], bool), sizes),
-        lambda: connected(edges, len(home)) if (owners < 0).any() else edges,
+        partial(connected, edges, len(home)) if (owners < 0).any() else edges.copy,
     )
 
 

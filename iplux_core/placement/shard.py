@@ -19,6 +19,9 @@ from iplux_core.problems.statement import Constraint, RightHandSide, Statement, 
 from iplux_core.processes.network import Session
 from iplux_core.processes.transport import Counting, Halo, Transport, anywhere, collective, introduce, total
 
+OUTGROWN = 30
+"""A row or column that an update scales by more than this takes longer than a new set-up and a cold start."""
+
 
 class Shard:
     """Columns are this shard's own variables. Rows and agents keep their numbers in the layout."""
@@ -58,6 +61,7 @@ class Shard:
         )
         self.units_unstated = anywhere(self.transport, np.isnan(self.unit[self.counts_row]).any())
         self.near = np.zeros(self.size)
+        self._rows_at_set_up, self._unscaled = dict(statement.rows), np.isnan(scale)
 
     @property
     def size(self) -> int:
@@ -152,6 +156,21 @@ class Shard:
         if terms is not None:
             vars(self).pop("coupling", None)
         return len(new.dormant.row) == len(old.dormant.row)
+
+    def outgrown(self, constraint: Constraint) -> bool:
+        """Whether new entries have voided the sizes that the set-up took from the old ones."""
+        rows, first = self.statement.rows[constraint], self._rows_at_set_up[constraint]
+        sized = rows.inequality | (rows.owner < 0)
+        if not (sized.any() or self._unscaled.any()):
+            return False
+        old, new = first.terms[Kind.LINEAR], rows.terms[Kind.LINEAR]
+        if self._unscaled.any():
+            sized[new.row[self._unscaled[new.column]]] = True
+        for axis, matters in (0, sized), (1, self._unscaled):
+            before, after = (add_up(e[axis], abs(e.weight), len(matters))[matters] for e in (old, new))
+            if ((after > OUTGROWN * before) | (before > OUTGROWN * after))[before * after > 0].any():
+                return True
+        return False
 
     def update_near(self, variable: Variable, near: Numbers) -> None:
         with naming(self.statement.columns[variable].title):

@@ -64,6 +64,10 @@ class Halt(Exception):
         self.unreachable = unreachable
 
 
+def _itself(agent: object) -> object:
+    return agent
+
+
 class Session:
     """Time on a network, which several solvers may share. `name_of` gives an agent's name for the user."""
 
@@ -71,7 +75,7 @@ class Session:
         self,
         network: Network,
         deadline: float | None = None,
-        name_of: Callable[[Any], object] = lambda agent: agent,
+        name_of: Callable[[Any], object] = _itself,
     ) -> None:
         if not isinstance(network, Network):
             raise InputError("the network must be an iplux_core.Network")
@@ -86,7 +90,7 @@ class Session:
         cls,
         network: Network | None,
         deadline: float | None = None,
-        name_of: Callable[[Any], object] = lambda agent: agent,
+        name_of: Callable[[Any], object] = _itself,
     ) -> "Session | None":
         if network is None and deadline is not None:
             raise InputError("a deadline is in the time of a network, so give one with a latency")

@@ -36,13 +36,17 @@ class OneProcess:
     rank, size = 0, 1
 
     def exchanger(self, send: Mapping[int, Vector], receive: Mapping[int, Vector]) -> Callable[[], None]:
-        return lambda: None
+        return _nothing
 
     def reduce(self, values: Vector, maxima: int = 0) -> Vector:
         return values
 
     def announce(self, value: Any) -> list[Any]:
         return [value]
+
+
+def _nothing() -> None:
+    pass
 
 
 class Simulated(Protocol):

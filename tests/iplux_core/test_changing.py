@@ -27,6 +27,27 @@ def test_agents_are_matched_by_name_when_the_first_has_left():
         assert abs(warm.history[0].cost - fresh.cost) < abs(fresh.history[0].cost - fresh.cost)
 
 
+@pytest.mark.parametrize("factor", [1e4, 1e-4])
+@pytest.mark.parametrize("owner", [core.DENSE, 3])
+@pytest.mark.parametrize("kind", ["add_equality", "add_inequality"])
+def test_a_row_in_other_units_takes_no_longer_than_a_fresh_solve(factor, owner, kind):
+    center, weights = np.random.default_rng(1).normal(size=(2, 8))
+
+    def stated(unit):
+        problem = core.Problem()
+        x = problem.add_variables("x", np.arange(8), f=core.Quadratic(center=center), h=core.Box(-2, 2))
+        problem.add_equality("links", {x: np.eye(4, 8) - np.eye(4, 8, 1)}, 0.1)
+        return problem, x, getattr(problem, kind)("total", {x: unit * weights}, -2 * unit, owner=owner)
+
+    problem, x, total = stated(1)
+    solver = core.Solver(problem)
+    before = solver.solve()
+    solver.update(total, terms={x: factor * weights}, rhs=-2 * factor)
+    after, fresh = solver.solve(), core.solve(stated(factor)[0])
+    assert after.status == "optimal" and after.x == pytest.approx(before.x, abs=1e-4)
+    assert after.iterations <= fresh.iterations
+
+
 def pair(matrix, graph=None):
     problem = core.Problem(graph)
     x = problem.add_variables("x", [0, 1], f=core.Quadratic(center=[1, 2]))

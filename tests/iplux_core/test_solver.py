@@ -1,8 +1,11 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
-from numba.core.compiler_lock import global_compiler_lock
 
 import iplux_core as core
+from iplux_core.numerics import compiled
 from tests.iplux_core.random_problems import KINDS, random_twin
 
 
@@ -115,18 +118,27 @@ def test_bad_settings_are_refused(settings):
 
 def test_compiling_does_not_use_up_the_time_limit(monkeypatch):
     now = [0.0]
-    for clock in ("time.perf_counter", "numba.core.event.timer"):
-        monkeypatch.setattr(clock, lambda: now[0])
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
 
     def wait(_):
         now[0] += 60
 
     def compile_slowly(progress):
-        with global_compiler_lock:
-            wait(progress)
+        compiled._Compiling.timed(wait, progress)
 
     assert core.solve(market()[0], time_limit=5, watch=compile_slowly).status == "optimal"
     assert core.solve(market()[0], time_limit=5, watch=wait).status == "time_limit"
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+@pytest.mark.parametrize("method", ["tuned", "paper"])
+@pytest.mark.parametrize("network", [None, core.Network(packet_loss=0.1)])
+def test_a_copy_of_a_solver_goes_on_like_the_original(duplicate, method, network):
+    solver = core.Solver(random_twin(3, ("2b", "2d")).problem, method, network=network)
+    solver.solve(max_iter=20)
+    twin = duplicate(solver)
+    first, second = solver.solve(max_iter=60), twin.solve(max_iter=60)
+    assert first.history == second.history and (duplicate(first).x == second.x).all()
 
 
 def test_a_rolling_solver_factors_again_only_within_a_long_solve(monkeypatch):

@@ -26,7 +26,10 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, history: History, out: str | os.PathLike[str] | None) -> None:
         kept = "" if out is None else f" They are kept in {out}; continue with --resume."
         super().__init__(f"interrupted after {len(history):,} steps.{kept}")
-        self.history = history
+        self.history, self._out = history, out
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.history, self._out)
 
 
 def run(
