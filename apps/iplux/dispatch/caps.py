@@ -36,6 +36,10 @@ class Cap:
     def value(self, power: Numbers) -> float:
         return self.sign * float(curve_values(self.curve, power[self.members]).sum())
 
+    def at_rest(self, units: Positions) -> float:
+        """What the curves count for these units at 0 MW."""
+        return float(curve_values(self.curve, np.zeros(1)) @ np.isin(self.members, units))
+
     def slopes(self, power: Numbers) -> Numbers:
         _, beta, gamma, zeta, rate = self.curve.T
         return beta + 2 * gamma * power[self.members] + zeta * rate * np.exp(rate * power[self.members])

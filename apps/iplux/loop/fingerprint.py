@@ -16,6 +16,7 @@ DIGESTED_FIELDS = {
     "Generators": "element label name in_service bus sign far_bus gain minimum maximum cost kinks emission "
     "loss ramp energy efficiency",
     "Branches": "element label start end reactance shift series_reactance rating angle_limits",
+    "Criterion": "outages limits overload_cost",
     "Profile": "clock actual forecast fixed spread generators usual_steps",
     "Clock": "first period",
     "Plant": "A B E dt subsystems states inputs disturbances _continuous",

@@ -35,16 +35,17 @@ def central(grid, skipped, factor, overload_cost):
         [f"{e} {str(label).split()[0]}" for e, label in zip(branches.element, branches.label, strict=True)]
     )
     for outage in ["", *(name for name in dict.fromkeys(names) if name not in skipped)]:
-        kept = np.flatnonzero(names != outage)
+        left = 1 - (names == outage) / branches.circuits
+        kept, alike = np.flatnonzero(left), branches.circuits[names == outage].max(initial=1)
         incidence = eye[branches.start[kept]] - eye[branches.end[kept]]
         flow = cp.multiply(
-            1 / branches.reactance[kept],
+            left[kept] / branches.reactance[kept],
             incidence @ cp.Variable(buses) - grid.base_mva * branches.shift[kept],
         )
-        excess = cp.abs(flow) - branches.rating[kept].clip(max=1e4) * (factor if outage else 1)
+        excess = cp.abs(flow) - (left * branches.rating.clip(max=1e4))[kept] * (factor if outage else 1)
         rules.append(incidence.T @ flow == fed - demand)
         if outage and overload_cost:
-            cost += overload_cost * cp.sum(cp.pos(excess))
+            cost += alike * overload_cost * cp.sum(cp.pos(excess))
         else:
             rules.append(excess <= 0)
     return cp.Problem(cp.Minimize(cost), rules).solve("CLARABEL"), -rules[0].dual_value
@@ -98,6 +99,75 @@ def two_lines_and_a_spur():
     pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 10)
     pp.create_loads(net, [1, 2], [70, 5])
     return net
+
+
+def meshed(seed, joined):
+    """A ring with a chord, whose lines have one to three circuits: in one row each, or else in several."""
+    net, random = pp.create_empty_network(), np.random.default_rng(seed)
+    pp.create_buses(net, 5, 110)
+    for ends in (0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (3, 4):
+        circuits, km, ka = (
+            random.integers(1 + (4 in ends), 4),
+            random.uniform(5, 30),
+            random.uniform(0.1, 0.3),
+        )
+        for _ in range(1 if joined else circuits):
+            line = pp.create_line_from_parameters(net, *ends, km, 0, 0.4, 0, ka, max_loading_percent=100)
+            net.line.loc[line, "parallel"] = circuits if joined else 1
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 10)
+    for bus in range(1, 5):
+        pp.create_load(net, bus, 50)
+        pp.create_poly_cost(net, pp.create_gen(net, bus, 0, min_p_mw=0, max_p_mw=60), "gen", 20 + 10 * bus)
+    return net
+
+
+@pytest.mark.parametrize("overload_cost", [None, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_parallel_circuits_are_secured_like_separate_lines(seed, overload_cost):
+    right = central(read(meshed(seed, joined=False)), [], 1, overload_cost)[0]
+    net, options = meshed(seed, joined=True), {"contingencies": "all", "overload_cost": overload_cost}
+    result = solve(net, **options)
+    assert (
+        result.cost == pytest.approx(right, rel=1e-5) and result.security_cost > 1 and result.splitting.empty
+    )
+    assert schedule(net, pd.Series([1], name="factor"), **options).cost == pytest.approx(right, rel=1e-5)
+
+
+def town(circuits):
+    """150 MW of load, from 100 MW lines at 10 or from its own unit at 50."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110)
+    for parallel in circuits:
+        pp.create_line_from_parameters(
+            net, 0, 1, 20, 0, 0.4, 0, 100 / 110 / 3**0.5, parallel=parallel, max_loading_percent=100
+        )
+    pp.create_load(net, 1, 150)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0), "ext_grid", 10)
+    pp.create_poly_cost(net, pp.create_gen(net, 1, 0, min_p_mw=0, max_p_mw=200), "gen", 50)
+    return net
+
+
+def test_a_listed_double_line_loses_one_circuit_or_both():
+    with pytest.warns(UserWarning, match="secure against line 0, which would split"):
+        alone = solve(town([2]), contingencies=["line 0"])
+    assert alone.cost == pytest.approx(3500, rel=1e-5)
+    assert alone.contingencies.limit_mw.to_dict() == {("one circuit of line 0", "line 0"): pytest.approx(100)}
+    assert solve(town([2, 1]), contingencies=["line 0"]).cost == pytest.approx(3500, rel=1e-5)
+    assert solve(town([2, 1]), contingencies="all").cost == pytest.approx(1500, rel=1e-5)
+
+
+def test_a_nets_own_rating_after_an_outage_counts_unless_one_is_given():
+    net = town([1, 1])
+    net.line["max_loading_percent_nminus1"] = 130.0
+    assert solve(net, contingencies="all").cost == pytest.approx(2300, rel=1e-5)
+    with pytest.warns(UserWarning, match="replaces the net's max_loading_percent_nminus1"):
+        assert solve(net, contingencies="all", emergency_rating=1.1).cost == pytest.approx(3100, rel=1e-5)
+
+
+@pytest.mark.parametrize("text", ["outages\nline 0\n\nline 1\n", "My list\nN-one cases\n0\n", "line,1\n"])
+def test_a_file_of_outages_may_have_any_heading_and_blank_rows(tmp_path, text):
+    (tmp_path / "out.csv").write_text(text)
+    assert solve(town([1, 1]), contingencies=tmp_path / "out.csv").cost == pytest.approx(3500, rel=1e-5)
 
 
 def test_an_insecure_grid_names_the_outage_the_line_and_the_mw(tmp_path):

@@ -96,7 +96,7 @@ class Stepper:
         self.dropouts.trip(self.horizon.solver, k)
         prices = self.profile.price_outlook(now, window.periods)
         outlook = Outlook(
-            demand, self.profile.reactive_outlook(now, window.periods), lower, upper, prices, real
+            demand, self.profile.reactive_outlook(now, window.periods), lower, upper, prices, real, away
         )
         window.load(self.horizon.solver, past, outlook)
         planned_for = self._drivers(max(now - 1, 0))
@@ -116,7 +116,7 @@ class Stepper:
         )
         costs -= window.hours * model.generation_costs(0 * planned[:1])[0, away].sum()
         if security:
-            overload = security.after(solution)[1][:real].sum(axis=1)
+            overload = security.overload(solution)[:real]
             slack_costs += window.hours * (security.criterion.overload_cost or 0) * overload
         supply, values = units.net_injection @ power, {}
         if model.settings.model == "dc":
@@ -156,7 +156,8 @@ class Stepper:
         }
         emitted = past.emitted
         if model.settings.emission_budget is not None:
-            emitted = np.append(window.hours * window.emitters.value(power), emitted[: window.periods - 1])
+            rate = window.emitters.value(power) - window.emitters.at_rest(away)
+            emitted = np.append(window.hours * rate, emitted[: window.periods - 1])
         found = [security.pairs.size, *security.pairs.ravel()] if security else []
         values |= {"overloads": overload[0]} if security else {}
         return Step(

@@ -47,6 +47,8 @@ class Outlook(NamedTuple):
     upper: Numbers
     prices: Numbers
     real: int
+    away: Positions
+    """The units that are off, and so emit nothing."""
 
 
 class Window:
@@ -77,7 +79,7 @@ class Window:
 
     def load(self, solver: core.Solver, past: Past, outlook: Outlook) -> None:
         """Periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
-        model, (demand, reactive, lower, upper, prices, real) = self.model, outlook
+        model, (demand, reactive, lower, upper, prices, real, away) = self.model, outlook
         assert model.shed is not None
         lower, upper, forced = lower.copy(), upper.copy(), np.clip(0, lower, upper)
         lower[real:, self.stores] = upper[real:, self.stores] = 0
@@ -104,10 +106,11 @@ class Window:
         exists = np.arange(self.periods) < real
         for cap, rows in model.caps.values():
             # A reserve is what lies below the power that is available, which may be less than the maximum.
-            lost = (model.upper - upper)[:, cap.members].sum(axis=1) if cap.kind == "reserve" else 0
-            solver.update(rows, rhs=np.where(exists, cap.sign * cap.limit - lost, np.inf))
+            lost = (model.upper - upper)[:, cap.members].sum(axis=1)
+            limit = cap.sign * cap.limit + (-lost if cap.kind == "reserve" else cap.at_rest(away))
+            solver.update(rows, rhs=np.where(exists, limit, np.inf))
         if (budget := model.settings.emission_budget) is not None:
-            solver.update(self.emitting, rhs=np.where(exists, 0, np.inf))
+            solver.update(self.emitting, rhs=np.where(exists, self.emitters.at_rest(away), np.inf))
             if self._is_new(self.emission, exists):
                 solver.update(
                     self.emission, h=core.Box(np.where(exists, -np.inf, 0), np.where(exists, np.inf, 0))

@@ -1,6 +1,7 @@
 """Outage factors: after the loss of branch k, branch l carries f_l + LODF_lk f_k.
 
-They need the whole grid's topology and reactances. Only those that can matter are kept, as a sparse list.
+One of n equal circuits takes only 1/n of k's susceptance along, and the others take up its flow too.
+The factors need the whole grid's topology and reactances. Only those that can matter are kept.
 """
 
 from typing import NamedTuple
@@ -32,37 +33,42 @@ class Factors:
 
     def __init__(self, grid: Grid, drop: Numbers, most: Numbers, criterion: Criterion) -> None:
         self.outages, self.limits, carries = criterion.outages, criterion.limits, most > 0
-        self.splits = find_splits(grid, carries, self.outages)
+        self._criterion, self.splits = criterion, find_splits(grid, carries, criterion)
         self._factorise(grid, drop, carries)
         kept = np.setdiff1d(np.arange(len(self.outages)), self.splits.outages)
         is_single = np.array([len(self.outages[k].branches) == 1 for k in kept], bool)
         self._singles = kept[is_single]
         self._lost = np.array([self.outages[k].branches[0] for k in self._singles], np.intp)
         self._several = {k: self._of_several(self.outages[k].branches) for k in kept[~is_single].tolist()}
-        self._through, parts = np.ones(len(self._lost)), [(self._lost[:0], self._lost[:0], np.zeros(0))]
+        self._through, parts = (
+            criterion.circuits[self._singles],
+            [(self._lost[:0], self._lost[:0], np.zeros(0))],
+        )
         with np.errstate(invalid="ignore"):
             least = np.fmax(NEAR * self.limits, self.limits - most)
         for at in self._blocks(len(self._lost)):
             shares = self._transfers(self._lost[at])
-            self._through[at] = 1 - shares[self._lost[at], np.arange(len(at))]
+            self._through[at] -= shares[self._lost[at], np.arange(len(at))]
             branch, k = np.nonzero(
                 abs(shares) * (most[self._lost[at]] / abs(self._through[at])) > least[:, None]
             )
             parts.append((branch, at[k], shares[branch, k] / self._through[at[k]]))
         branch, single, factor = map(np.concatenate, zip(*parts, strict=True))
-        others = branch != self._lost[single]
+        others = criterion.remaining(branch, self._singles[single]) > 0
         self._kept = branch[others], single[others], factor[others]
 
     def overloads(self, flow: Numbers, margin: float) -> Overloads:
         """Every pair of a branch and an outage that overloads it by more than the margin."""
         near, (branch, single, factor) = abs(flow) > (1 - NEAR) * self.limits, self._kept
+        remaining = self._criterion.remaining
         excess = abs(flow[branch] + factor * flow[self._lost[single]]) - self.limits[branch]
+        excess *= remaining(branch, self._singles[single])
         over = (excess > margin) & ~near[branch]
         found = [(branch[over], self._singles[single[over]], excess[over])]
         watched = np.flatnonzero(near)
         for lines in (watched[at] for at in self._blocks(len(watched))):
             after = flow[lines] + self._of_lines(lines) * flow[self._lost, None]
-            excess = (abs(after) - self.limits[lines]) * (self._lost[:, None] != lines)
+            excess = (abs(after) - self.limits[lines]) * remaining(lines, self._singles[:, None])
             single, k = np.nonzero(excess > margin)
             found.append((lines[k], self._singles[single], excess[single, k]))
         for outage, factors in self._several.items():
@@ -85,6 +91,7 @@ class Factors:
             lost = self.outages[outage[pair]].branches
             parts.append((np.full(len(lost), pair), lost, self._several[outage[pair]][branch[pair]]))
         row, column, value = map(np.concatenate, zip(*parts, strict=True))
+        value *= self._criterion.remaining(branch, outage)[row]
         return sp.csr_array(
             (value * (abs(value) > 1e-12), (row, column)), shape=(len(branch), len(self.limits))
         )

@@ -2,8 +2,10 @@
 
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,19 +20,6 @@ from iplux_core.errors import InputError, naming
 Contingencies: TypeAlias = str | os.PathLike[str] | Iterable[Any] | None
 
 _OWN_RATINGS = {"rateb": 0, "ratec": 1}
-_HEADINGS = {
-    "element",
-    "label",
-    "index",
-    "branch",
-    "branches",
-    "line",
-    "lines",
-    "outage",
-    "contingency",
-    "type",
-    "id",
-}
 
 
 class Outage(NamedTuple):
@@ -45,6 +34,19 @@ class Criterion:
     limits: Numbers
     """Each branch's MW after an outage."""
     overload_cost: float | None
+    circuits: Numbers
+    """Each outage takes one of so many equal circuits, and so stands for as many outages."""
+
+    def remaining(self, branch: Positions, outage: Positions) -> Numbers:
+        """The share of each branch that is in service after each outage."""
+        return 1 - (branch == self._lost[outage]) / self.circuits[outage]
+
+    def pair_limits(self, branch: Positions, outage: Positions) -> Numbers:
+        return self.limits[branch] * self.remaining(branch, outage)
+
+    @cached_property
+    def _lost(self) -> Positions:
+        return np.array([branches[0] for _, branches in self.outages], np.intp)
 
 
 def criterion(
@@ -58,7 +60,16 @@ def criterion(
         raise InputError("contingencies belong to the DC model. Leave --model out.")
     if overload_cost is not None and not (isinstance(overload_cost, Real) and 0 <= overload_cost < math.inf):
         raise InputError(f"the overload cost must be a finite number from 0, not {overload_cost!r}.")
-    return Criterion(_chosen(grid, given), _limits(grid, rating), overload_cost)
+    every = isinstance(given, str) and given.lower() == "all"
+    outages, circuits = [], []
+    for whole in _elements(grid) if every else _chosen(grid, given):
+        if (count := grid.branches.circuits[whole.branches[0]]) > 1:
+            outages.append(whole._replace(name=f"one circuit of {whole.name}"))
+            circuits.append(count)
+        if count <= 1 or not every:  # pandapower's run_contingency takes a listed line out whole
+            outages.append(whole)
+            circuits.append(1.0)
+    return Criterion(outages, _limits(grid, rating), overload_cost, np.array(circuits))
 
 
 def _limits(grid: Grid, rating: Any) -> Numbers:
@@ -69,17 +80,25 @@ def _limits(grid: Grid, rating: Any) -> Numbers:
         return np.where(np.isnan(own), grid.branches.rating, own)
     if not 0 < (factor := pd.to_numeric(str(rating), errors="coerce")) < math.inf:
         raise InputError(f"the emergency rating must be a positive factor, rateB or rateC, not {rating!r}.")
-    return factor * grid.branches.rating
+    own = grid.branches.outage_rating
+    if factor != 1 and (own > 0).any():
+        warnings.warn("the emergency rating replaces the net's max_loading_percent_nminus1.", stacklevel=4)
+    return np.where((own > 0) & (factor == 1), own, factor * grid.branches.rating)
+
+
+def _elements(grid: Grid) -> list[Outage]:
+    members: dict[str, list[int]] = {}
+    for position, (element, label) in enumerate(zip(grid.branches.element, grid.branches.label, strict=True)):
+        members.setdefault(_whole_name(element, label), []).append(position)
+    return [Outage(name, np.array(branches)) for name, branches in members.items()]
+
+
+def _whole_name(element: str, label: object) -> str:
+    return f"{element} {str(label).split()[0] if element == 'trafo3w' else label}"
 
 
 def _chosen(grid: Grid, given: Any) -> list[Outage]:
-    members: dict[str, list[int]] = {}
-    for position, (element, label) in enumerate(zip(grid.branches.element, grid.branches.label, strict=True)):
-        members.setdefault(
-            f"{element} {str(label).split()[0] if element == 'trafo3w' else label}", []
-        ).append(position)
-    if isinstance(given, str) and given.lower() == "all":
-        return [Outage(name, np.array(branches)) for name, branches in members.items()]
+    members = {outage.name: outage for outage in _elements(grid)}
     by_label: dict[str, list[str]] = {}
     for name in members:
         for spelling in (name, name.partition(" ")[2]):
@@ -100,18 +119,23 @@ def _chosen(grid: Grid, given: Any) -> list[Outage]:
                     f"{grid.name} has no branch '{wanted}' in service. Write one like '{example}'."
                 )
             names += found
-    return [Outage(name, np.array(members[name])) for name in dict.fromkeys(names)]
+    return [members[name] for name in dict.fromkeys(names)]
 
 
 def _spellings(given: Any) -> list[str]:
     if isinstance(given, os.PathLike) or (isinstance(given, str) and (os.path.exists(given) or "." in given)):
         rows = [" ".join(row).strip() for row in zip(*read_table(given, headed=False).columns, strict=True)]
-        if not (listed := rows[set(plain(rows[0]).split()) <= _HEADINGS :]):
+        rows = [row for row in rows if row]
+        first = next((k for k, row in enumerate(rows) if any(map(str.isdecimal, row))), len(rows))
+        if not (listed := rows[first:]):  # a heading has no label in it
             raise InputError("it lists no branch. Put one on each line.")
         return listed
     if isinstance(given, Mapping):  # as pandapower's run_contingency takes them
         lists = {
-            element: part["index"] if isinstance(part, Mapping) else part for element, part in given.items()
+            element: np.atleast_1d(
+                part.get("index", "without an index") if isinstance(part, Mapping) else part
+            )
+            for element, part in given.items()
         }
         return [f"{element} {label}" for element, labels in lists.items() for label in labels]
     if not isinstance(given, Iterable):

@@ -1,5 +1,6 @@
 """Solve, add the rows of the outages that overload a branch, and go on warm until none does."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from iplux.dispatch.names import title
 from iplux.dispatch.security.factors import Factors
 from iplux.dispatch.security.outages import Criterion
 from iplux_core.driver.tally import Tally
+from iplux_core.errors import listing
 
 FIRST_ROWS = 3
 """The most rows that one branch gains in the first round. It doubles in each."""
@@ -36,6 +38,9 @@ class Security:
         self.model, self.criterion, self.batches = model, criterion, list[Batch]()
         grid, most = model.grid, abs(model.flow_limits).max(axis=0)
         self.factors = factors or Factors(grid, model.drop, most.clip(max=1e9 * model.typical), criterion)
+        if factors is None and len(splits := self.factors.splits.outages):
+            names = listing(criterion.outages[k].name for k in splits)
+            warnings.warn(f"no dispatch is secure against {names}, which would split the grid.", stacklevel=3)
         self.plain_cost = np.nan
         """Of the first solve, which knows no outages."""
 
@@ -63,17 +68,12 @@ class Security:
         return solution
 
     def add(self, branch: Positions, outage: Positions) -> None:
-        model, limit, price = (
-            self.model,
-            self.model.tile(self.criterion.limits[branch]),
-            self.criterion.overload_cost,
-        )
-        name, bus, rows = (
-            f"outages {len(self.batches) + 1}",
-            model.grid.branches.start[branch],
-            self.factors.rows(branch, outage),
-        )
-        limits = core.Box(-limit, limit) if price is None else core.Hinge(price, -limit, limit)
+        model, criterion, name = self.model, self.criterion, f"outages {len(self.batches) + 1}"
+        bus, rows = model.grid.branches.start[branch], self.factors.rows(branch, outage)
+        limit, price = model.tile(criterion.pair_limits(branch, outage)), criterion.overload_cost
+        limits: core.Function = core.Box(-limit, limit)
+        if price is not None:
+            limits = core.Hinge(price * model.tile(criterion.circuits[outage]), -limit, limit)
         after = model.add_variables(name, bus, model.typical, h=limits)
         terms = {model.flow: sp.block_diag([rows] * model.periods), after: -1.0}
         law = model.problem.add_equality(name, terms, owner=model.tile(model.area[bus]), unit=model.typical)
@@ -104,12 +104,16 @@ class Security:
         flow, price = (
             np.hstack([none, *(model.by_period(point, b) for b in blocks)]) for blocks in (flows, laws)
         )
-        return flow, np.maximum(abs(flow) - self.criterion.limits[self.pairs[:, 1]], 0), abs(price)
+        return flow, np.maximum(abs(flow) - self.criterion.pair_limits(*self.pairs.T[1:]), 0), abs(price)
+
+    def overload(self, point: core.Point) -> Numbers:
+        """The MW in each period that the overload cost applies to."""
+        return self.after(point)[1] @ self.criterion.circuits[self.pairs[:, 2]]
 
     def binding(self, point: core.Point) -> pd.DataFrame:
         """The pairs of the first period that are at or beyond their limits, the dearest first."""
         (_, branch, outage), (flow, overload, price) = self.pairs.T, (part[0] for part in self.after(point))
-        limit, size = self.criterion.limits[branch], 1e-5 * self.model.typical
+        limit, size = self.criterion.pair_limits(branch, outage), 1e-5 * self.model.typical
         columns = {
             "outage": [self.criterion.outages[k].name for k in outage],
             "branch": [title(self.model.grid.branches, b) for b in branch],

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from iplux.dispatch.grid import Flags, Grid, Positions
-from iplux.dispatch.security.outages import Outage
+from iplux.dispatch.security.outages import Criterion
 from iplux_core.numerics.graph import components
 
 
@@ -17,13 +17,13 @@ class Splits(NamedTuple):
     """Shape (these outages, buses): the buses apart from the larger remainder."""
 
 
-def find_splits(grid: Grid, carries: Flags, outages: list[Outage]) -> Splits:
+def find_splits(grid: Grid, carries: Flags, criterion: Criterion) -> Splits:
     ends, buses = np.column_stack([grid.branches.start, grid.branches.end]), len(grid.buses)
     island = components(ends[carries], buses)
     beyond, found = _bridges(ends, carries, island), {}
-    for k, (_, branches) in enumerate(outages):
+    for k, (_, branches) in enumerate(criterion.outages):
         if len(branches) == 1:
-            if int(branches[0]) in beyond:
+            if int(branches[0]) in beyond and criterion.circuits[k] == 1:
                 found[k] = beyond[int(branches[0])]
             continue
         left = carries.copy()
