@@ -80,6 +80,12 @@ class Engine:
             x[lifted.limit_columns] = residual[lifted.limited]
         return np.minimum(np.maximum(x, self.costs.lower), self.costs.upper)
 
+    def keep_within_bounds(self, *, cold: bool) -> None:
+        """Make the iterate one that can be applied, without any message."""
+        shard, x = self.shard, self.state.x1[: self.shard.size]
+        bounds = shard.h.bounds(shard.size)
+        x[:] = home(shard.objective, shard.near, bounds) if cold else x.clip(*bounds)
+
     def times(self, matrix: kernels.Matrix, x: Vector) -> Vector:
         """A x, complete in the rows that this shard owns."""
         product = np.empty(len(self.b))

@@ -92,6 +92,8 @@ class TunedMethod(Method):
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
         engine.steps = 0
+        if self.shard.links is not None:  # which may end the solve before its first step
+            engine.keep_within_bounds(cold=self._cold)
         # On a network, asking whether any cost is new would take as long as the sum that it might save.
         if self.shard.links is not None or anywhere(self.shard.transport, new_costs or engine.costless):
             engine.load_costs()

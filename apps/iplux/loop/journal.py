@@ -28,6 +28,8 @@ from iplux_core.arrays import Vector
 FORMAT, VERSION = "iplux-run", 1
 FOLDER, MANIFEST, CHECKPOINT, STEPS = "journal", "run.json", "checkpoint.npz", "steps"
 START_AGAIN = "To start again, choose another directory or delete this one."
+UNRECORDED = ("the buses in each area", "a power factor")
+"""What earlier releases did not store, so that their runs may have had any value."""
 
 
 class Journal:
@@ -143,6 +145,7 @@ class Journal:
         if "the cut into areas" in stored:  # an early digest, which a better cut would no longer match
             del stored["the cut into areas"]
             stored["areas"] = self._settings.get("areas")
+        stored = {name: self._settings[name] for name in UNRECORDED if name in self._settings} | stored
         if stored.keys() - self._settings.keys():
             raise InputError(f"{self.out} holds a run of another kind. {START_AGAIN}")
         changes = [
