@@ -29,6 +29,11 @@ DEAREST = 1e4
 """The price of slack rises to at most this many times its first."""
 FADING, OVERSHOOT = 0.7, 3
 """Damping fades by this at each step. A step may lose so many times what it promised to gain."""
+BRAKE = 10
+"""Where the slopes are right but the rows' error does not halve, the point creeps along a flat valley.
+All curvature then grows by this factor."""
+RUNAWAY = 1e6
+"""Multipliers that price a row at this many times the dearest slack feed only their own curvature."""
 SLOPE_LENIENCY = 1000
 """An error in the slope enters the cost squared, so it may be this many times the tolerance."""
 
@@ -71,9 +76,10 @@ class Series:
             x, multipliers = warm[self.variable], warm[self.rows]
         values, jacobian = self.model.values(x), self.model.jacobian(x)
         residual, cost, damping, last_move = values, np.inf, np.zeros(len(x)), np.zeros(len(x))
-        loose, last_slack = tol if once else max(LOOSEST, tol), np.inf
+        loose, last_slack, last_error = tol if once else max(LOOSEST, tol), np.inf, np.inf
         if self.slack.size:
             self.solver.update(self.slack, h=L1(self.price))
+        runaway = RUNAWAY * DEAREST * np.max(self.price * slack_scale, initial=0)
         for step in range(MOST_STEPS):
             curvature = self.model.curvature(x, multipliers) + damping
             proximity = Quadratic(curvature, x)
@@ -103,22 +109,32 @@ class Series:
             tally.count(rounds=1, global_sums=1)
             error = abs(residual / unit).max(initial=0)
             drift = _drift(jacobian, last_jacobian, multipliers, curvature, move, scale)
+            if not np.isfinite(error + drift):
+                return self._ended(found, Status.LOCALLY_INFEASIBLE)
             settled = max(loose, error, drift) if found.status is Status.OPTIMAL and share == 1 else np.inf
             if settled <= tol and slack_used <= tol:
                 return self._ended(found, Status.OPTIMAL, step + 1)
-            if dearness == DEAREST and max(error, drift) <= 1e-2 * slack_used:
+            stuck = max(error, drift) <= 1e-2 * slack_used
+            if dearness == DEAREST and (stuck or abs(multipliers * unit).max(initial=0) > runaway):
                 return self._ended(found, Status.LOCALLY_INFEASIBLE)
             if tally.spent:
-                break
+                return tally.cut_short(found)
             if slack_used > max(tol, last_slack / 2) and dearness < DEAREST:
                 cost, dearness = cost + 9 * slack_cost, 10 * dearness
                 self.solver.update(self.slack, h=L1(dearness * self.price))
             turns = (move * last_move < 0) & (step > 1)
             swings = turns & (abs(move) > np.maximum(abs(last_move) / 2, loose * scale))
             damping = np.where(swings | (share < 1), damping + curvature, FADING * damping)
-            last_move, last_slack = move, slack_used
+            if max(drift, slack_used) <= tol and error > max(tol, last_error / 2):
+                damping += (BRAKE - 1) * curvature
+            last_move, last_slack, last_error = move, slack_used, error
             loose = float(np.clip(max(error, drift) * TIGHTER, tol, loose))
-        return tally.cut_short(found)
+        return self._ended(
+            found,
+            Status.LOCALLY_INFEASIBLE if slack_used > loose else Status.ITERATION_LIMIT,
+            MOST_STEPS,
+            max(error, drift),
+        )
 
     def _safe_share(
         self,
@@ -142,11 +158,14 @@ class Series:
                 break
         return float(share), new_values, new_residual
 
-    def _ended(self, found: Solution, status: Status, steps: int = 0) -> Solution:
+    def _ended(self, found: Solution, status: Status, steps: int = 0, error: float = 0.0) -> Solution:
         messages = {
             Status.OPTIMAL: f"the first-order conditions hold after {counted(steps, 'convex problem')} "
             f"and {counted(found.iterations, 'iteration')}.",
             Status.LOCALLY_INFEASIBLE: "no feasible point was found nearby, though one may lie elsewhere.",
+            Status.ITERATION_LIMIT: f"{counted(steps, 'convex problem')} did not settle, and more iterations "
+            f"would not change that. The last was off by {error:.1e}. "
+            "Give limits to what has none, or accept a wider tolerance.",
         }
         return (
             replace(found, status=status, message=f"{status}: {messages[status]}")

@@ -18,30 +18,51 @@ SHEDDING = 30.0
 """Shedding a MW counts as exceeding a limit by this many, so that load is shed only for want of generation.
 """
 NOTICEABLE = 1e-4
+UNEXPLAINED = (
+    "A search that may exceed the limits did not settle either, so none of them can be named. "
+    "Check that a power flow of this grid converges, or use the DC model."
+)
+FEASIBLE = (
+    "A search without costs came very close to all limits, so they leave little or no room. "
+    "Widen the voltage limits or the ratings slightly."
+)
 
 
 def find_ac_conflict(model: Formulation, solution: core.Solution, time_limit: float | None) -> Conflict:
-    elastic = ACFormulation(
-        model.grid, model.partition, replace(model.settings, shed_cost=SHEDDING), priced=False
-    )
-    elastic.add_balance()
+    """Figures are given only from a point that meets the AC equations, and advice only if it was tried."""
     tally = Tally(Limits(1e-5, MOST_ITERATIONS, time_limit))
-    least = elastic.solve(core.Solver(elastic.problem), tally)
-    limits, causes = _exceeded(elastic, least), []
-    if least.certificate is not None:
-        limits, causes = (
-            limits[:0],
-            [f"no dispatch can keep {listing(f'the {name}' for name in model.caps) or 'the limits'}"],
-        )
-    elif elastic.shed is not None and abs(least[elastic.shed]).max() > NOTICEABLE * model.typical:
-        causes.append(shortage(model.grid, least[elastic.shed]))
-    causes += list(limits.description)
-    found = f"At best, {listing(causes)}. " if causes else ""
-    way_out = "Relax these limits, or price unserved load and surplus with --shed-cost."
+    elastic, least = _with_shedding(model, tally, soft=True)
     status = (
-        "locally_infeasible: no AC dispatch was found." if solution.status != "infeasible" else "infeasible:"
+        "infeasible:" if solution.status == "infeasible" else "locally_infeasible: no AC dispatch was found."
     )
-    return Conflict(f"{status} {found}{way_out}", limits, least.iterations)
+    limits = _exceeded(elastic, least)
+    if least.status != "optimal":
+        caps = listing(f"the {name}" for name in model.caps)
+        proved = caps and least.certificate is not None
+        reason = f"No dispatch can keep {caps}. Relax these limits." if proved else UNEXPLAINED
+        return Conflict(f"{status} {reason}", limits[:0], least.iterations)
+    assert elastic.shed is not None
+    causes, shed = list(limits.description), least[elastic.shed]
+    if abs(shed).max() > NOTICEABLE * model.typical:
+        causes.insert(0, shortage(model.grid, shed))
+    if not causes:
+        return Conflict(f"{status} {FEASIBLE}", limits, least.iterations)
+    ways_out = ["relax these limits" if len(limits) else "widen the generators' limits"]
+    if model.settings.shed_cost is None and (
+        limits.empty or (not tally.spent and _with_shedding(model, tally, soft=False)[1].status == "optimal")
+    ):
+        ways_out.append("price unserved load and surplus with --shed-cost")
+    message = f"{status} At best, {listing(causes)}. {', or '.join(ways_out).capitalize()}."
+    return Conflict(message, limits, tally.iterations)
+
+
+def _with_shedding(model: Formulation, tally: Tally, *, soft: bool) -> tuple[ACFormulation, core.Solution]:
+    """With `soft` limits and no other costs, or as the user would state it."""
+    assert isinstance(model, ACFormulation)
+    settings = replace(model.settings, shed_cost=SHEDDING * (1 if soft else model.price))
+    shedding = ACFormulation(model.grid, model.partition, settings, priced=not soft)
+    shedding.add_balance()
+    return shedding, shedding.solve(core.Solver(shedding.problem), tally)
 
 
 def _exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:

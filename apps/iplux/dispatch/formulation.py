@@ -52,8 +52,7 @@ class Formulation:
         self.problem = problem or core.Problem(graph)
         # Other processes state rows of the same kinds, which must not be taken for these.
         self._named = f"{{}} of area {area[0] + 1}".format if self.problem.private else str
-        units, loads = grid.generators, abs(grid.buses.demand)
-        self.typical = 2 * float(loads[loads > 0].mean()) if loads.any() else grid.base_mva
+        units, self.typical = grid.generators, _typical_power(grid)
         """A typical power in MW. Balances are met within `tol` times this."""
         self.lower, self.upper = (
             np.where(units.in_service, limit, 0.0) for limit in (units.minimum, units.maximum)
@@ -284,6 +283,21 @@ class Formulation:
                 owner=owner,
                 unit=usual_drop * self.typical,
             )
+
+
+def _typical_power(grid: Grid) -> float:
+    """From the fixed loads, or else from the limits. Never from the base, which is arbitrary."""
+    units, loads = grid.generators, abs(grid.buses.demand)
+    if loads.any():
+        return 2 * float(loads[loads > 0].mean())
+    # A limit may be a huge number that stands for none, so a low quantile counts.
+    limits = abs(
+        np.concatenate(
+            [units.minimum[units.in_service], units.maximum[units.in_service], grid.branches.rating]
+        )
+    )
+    limits = limits[(limits > 0) & np.isfinite(limits)]
+    return float(np.quantile(limits, 0.25, method="lower")) if len(limits) else 1.0
 
 
 def _flow_limits(rating: Numbers, angles: Numbers, drop: Numbers) -> tuple[Numbers, Positions]:

@@ -8,9 +8,11 @@ import iplux_core as core
 from iplux.dispatch import areas
 from iplux.dispatch.ac.formulation import ACFormulation
 from iplux.dispatch.formulation import Formulation
-from iplux.dispatch.grid import Numbers, Phasors
+from iplux.dispatch.grid import Branches, Numbers, Phasors
 
 AT_LIMIT = 1e-5
+INSIDE = 1e-12
+"""A value on its limit is reported this share inside it, so that no change of units rounds it past."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,7 @@ def operating_point(
         gain = price[branches.end] - price[branches.start] - model.drop * first(model.flow_law) - outages
         lower, upper = model.flow_limits
         branch_price = -flow if certificate else _binding(gain, gain, flow, lower, upper, model.typical)
+        flow = flow if certificate else _inside(flow, -branches.rating, branches.rating)
     angle = angle - angle[reference] + np.nan_to_num(grid.buses.reference_angle[reference])
     if certificate:
         return OperatingPoint(
@@ -85,6 +88,8 @@ def operating_point(
 
     earned = price[units.bus] * (units.sign - 2 * model.settings.losses * units.loss * power)
     earned += np.where(units.far_bus >= 0, price[units.far_bus] * units.gain, 0)
+    if isinstance(model, ACFormulation):
+        earned += np.nan_to_num(units.reactive_ratio) * model.power_factor_prices(point)
     for name, (cap, _) in model.caps.items():
         earned[cap.members] -= cap_prices[name] * cap.slopes(power)
     below, above = _marginal_costs(model, power)
@@ -104,13 +109,15 @@ def _ac_point(model: ACFormulation, point: core.Point) -> tuple[ACPoint, Numbers
         len(model.grid.generators),
     )
     pressure = model.pressures(point)
-    pressure = _binding(pressure, pressure, z, model.bounds[0], model.bounds[1], 1e-2)
+    size = np.full(len(z), 1e-2)
+    size[eq.at.loading] *= eq.rating
+    pressure = _binding(pressure, pressure, z, model.bounds[0], model.bounds[1], size)
 
     def first(values: np.ndarray) -> np.ndarray:
         return values[: len(values) // model.periods]
 
     voltage, q, price = (
-        np.sqrt(first(z[eq.at.v])),
+        _inside(np.sqrt(first(z[eq.at.v])), *model.grid.buses.voltage_limits.T),
         first(point[model.reactive]),
         first(point[model.reactive_balance]),
     )
@@ -122,13 +129,18 @@ def _ac_point(model: ACFormulation, point: core.Point) -> tuple[ACPoint, Numbers
     )
     _, linear, quadratic = model.grid.generators.reactive_cost.T
     earned = (price[model.reactive_bus] * model.reactive_sign)[:count] - linear - 2 * quadratic * q[:count]
+    earned -= model.power_factor_prices(point)
     lower, upper = model.reactive_limits[:, :count]
+    ends = base * np.array([first(eq.sent.power(z)), first(eq.received.power(z))])
+    if isinstance(point, core.Solution) and point.status == "optimal":
+        # The loadings are within their ratings, but the flows match them only within the tolerance.
+        ends /= np.maximum(1, (1 + INSIDE) * loading(model.grid.branches, ends, voltage))
     ac = ACPoint(
         voltage=voltage,
         reactive=q[:count],
         far_reactive=far_reactive,
-        sent=base * first(eq.sent.power(z)),
-        received=base * first(eq.received.power(z)),
+        sent=ends[0],
+        received=ends[1],
         reactive_price=price,
         voltage_shadow_price=2 * voltage * first(pressure[eq.at.v]),
         reactive_shadow_price=_binding(earned, earned, q[:count], lower, upper, model.typical)
@@ -137,8 +149,25 @@ def _ac_point(model: ACFormulation, point: core.Point) -> tuple[ACPoint, Numbers
     return ac, first(z[eq.at.angle]), branch_price
 
 
+def loading(branches: Branches, ends: Phasors, voltage: Numbers) -> Numbers:
+    """The share of each rating that is used, from the MVA at the branches' starts and at their ends."""
+    at_ends = np.where(branches.by_current, voltage[np.array([branches.start, branches.end])], 1)
+    return (abs(ends) / at_ends).max(axis=0) / branches.rating
+
+
+def _inside(value: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
+    """What lies well beyond a limit, or between two equal ones, stays as it is."""
+    step = INSIDE * abs(value) * (lower < upper)
+    return value - step * (abs(value - upper) < step) + step * (abs(value - lower) < step)
+
+
 def _binding(
-    gain_up: Numbers, gain_down: Numbers, value: Numbers, lower: Numbers, upper: Numbers, size: float
+    gain_up: Numbers,
+    gain_down: Numbers,
+    value: Numbers,
+    lower: Numbers,
+    upper: Numbers,
+    size: Numbers | float,
 ) -> Numbers:
     at_upper, at_lower = value >= upper - AT_LIMIT * size, value <= lower + AT_LIMIT * size
     return np.maximum(gain_up, 0) * at_upper + np.minimum(gain_down, 0) * at_lower + 0.0

@@ -14,7 +14,7 @@ from iplux.dispatch.conflict import Conflict
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.grid import Branches, Generators
 from iplux.dispatch.names import title
-from iplux.dispatch.operation import AT_LIMIT, OperatingPoint, operating_point
+from iplux.dispatch.operation import AT_LIMIT, OperatingPoint, loading, operating_point
 from iplux.dispatch.security.securing import Security
 from iplux.report import Drawing, Report, figure
 from iplux_core.errors import counted
@@ -147,10 +147,8 @@ class Result(Report):
             "shadow_price": abs(point.branch_shadow_price),
         }
         if ac := point.ac:
-            voltage = np.where(branches.by_current, ac.voltage[np.array([branches.start, branches.end])], 1)
-            loading = (abs(np.array([ac.sent, ac.received])) / voltage).max(axis=0)
             columns |= {
-                "loading_percent": 100 * loading / branches.rating,
+                "loading_percent": 100 * loading(branches, np.array([ac.sent, ac.received]), ac.voltage),
                 "q_mvar": ac.sent.imag,
                 "loss_mw": (ac.sent - ac.received).real,
             }

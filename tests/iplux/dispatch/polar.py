@@ -55,7 +55,8 @@ def ipopt(grid):
         loadings.append((active**2 + reactive**2) / (v**2 if branches.by_current.any() else 1))
     constant, linear, quadratic = units.cost[on].T
     cost = ca.sum1(constant + linear * base * pg + quadratic * (base * pg) ** 2)
-    rows = ca.vertcat(p, q, *loadings, va[branches.start] - va[branches.end])
+    tied = [qg[k] - ratio * pg[k] for k, ratio in enumerate(units.reactive_ratio[on]) if np.isfinite(ratio)]
+    rows = ca.vertcat(p, q, *tied, *loadings, va[branches.start] - va[branches.end])
     settings = {"print_level": 0, "sb": "yes", "tol": 1e-6, "max_iter": 500, "max_wall_time": 30}
     options = {"print_time": False, "ipopt": settings}
     solver = ca.nlpsol("opf", "ipopt", {"x": ca.vertcat(vm, va, pg, qg), "f": cost, "g": rows}, options)
@@ -65,7 +66,9 @@ def ipopt(grid):
         angles, reactive = np.where(held, buses.held_angle, far), units.reactive_limits[on, side]
         limits[f"{name}x"] = np.r_[buses.voltage_limits[:, side], angles, power[on] / base, reactive / base]
         limits[f"{name}g"] = np.r_[
-            np.zeros(2 * n), most if side else far + 0 * most.clip(0, 1), branches.angle_limits[:, side]
+            np.zeros(2 * n + len(tied)),
+            most if side else far + 0 * most.clip(0, 1),
+            branches.angle_limits[:, side],
         ]
     start = np.r_[np.ones(n), np.full(n, buses.held_angle[held][0]), np.zeros(2 * len(on))]
 

@@ -37,6 +37,7 @@ mpc.gencost = [
 ];
 """
 FIRST_COST, LIMITED = "2 0 0 2 10 0", "80 0 0 0 0 1 -360 360"
+LINK = "mpc.dcline = [21 70 1 0 0 0 0 1 1 -30 -20 0 0 0 0 2 0];\n"
 
 
 def edited(old: str, new: str) -> str:
@@ -111,6 +112,37 @@ def test_a_dc_line_with_losses_and_a_cost(grid_of):
     assert least_cost(grid_of(text)) == pytest.approx(127 * 10 + 26 * 30 + 20 * 2)
 
 
+def test_negative_limits_of_a_dc_line_are_on_what_its_far_end_takes(grid_of):
+    link = grid_of(TRIANGLE + LINK).generators
+    assert (link.minimum[2] - 2, link.maximum[2] - 2) == (-30, -20)
+
+
+@pytest.mark.filterwarnings("error")
+def test_descriptions_solutions_and_local_variables_pass_in_silence(grid_of):
+    grid_of(edited("0.9;", "0.9 31 2 0 0;") + "mpc.genfuel = {'coal'; 'gas'}; mpc.et = 0.1; kv = 110;")
+    header = "function [baseMVA, bus, gen, branch, areas, gencost]"
+    grid_of(edited("mpc.", "").replace("function mpc", header) + "kv = 110;")
+
+
+@pytest.mark.parametrize(
+    ("row", "ratio", "remark"),
+    [
+        ("0 -50 1 100 1 0 -100 0 0 0 0 0 0", 0.5, ""),
+        ("20 0 1 100 1 0 -100 0 0 0 0 0 0", -0.2, ""),
+        ("0 -50 1 100 1 1 -100 0 0 0 0 0 0", np.nan, ""),
+        ("20 -50 1 100 1 0 -100 0 0 0 0 0 0", np.nan, "gen 2 is a dispatchable load"),
+        ("50 -50 1 100 1 100 0 0 200 -90 90 -10 10", np.nan, ""),
+        ("50 -50 1 100 1 101 0 0 200 -90 90 -10 10", np.nan, "curve cuts into the limits of gen 2"),
+        ("50 -50 1 100 0 101 0 0 200 -90 90 -10 10", np.nan, ""),
+    ],
+)
+def test_power_factors_and_capability_curves(grid_of, row, ratio, remark):
+    grid = grid_of(edited("0 0 1 100 1 400 0", row).replace("500 0", "500 0 0 0 0 0 0 0"))
+    assert grid.generators.reactive_ratio[1] == pytest.approx(ratio, nan_ok=True)
+    said = grid.not_for_ac + grid.ac_caveat
+    assert remark in said and bool(said) == bool(remark)
+
+
 @pytest.mark.parametrize(
     ("columns", "hourly"),
     [("0 0 0", np.inf), ("2 0 0", 120), ("0 25 0", 150), ("2 20 50", 100), ("3 3 3", 180)],
@@ -147,6 +179,7 @@ def test_ramps_are_hourly(grid_of, columns, hourly):
         (edited(FIRST_COST, "1 0 0 3 0 0 50 1000 100 1500"), "gen 1: .* slope falls at 50 MW"),
         (edited(FIRST_COST, "2 0 0 4 1 0 10 0"), "gen 1: the cost is cubic"),
         (edited(FIRST_COST, "2 0 0 3 10 0"), "gen 1: the cost row does not hold the 3"),
+        (TRIANGLE + f"{LINK}mpc.dclinecost = [2 0 0 1 0; 2 0 0 1 0];", "dclinecost has 2 rows"),
         (edited(FIRST_COST, ""), "gencost has 1 rows, but mpc.gen has 2"),
     ],
 )
@@ -161,6 +194,9 @@ def test_faults_are_named(grid_of, text, message):
         (edited("mpc.gencost", "unused"), "no costs"),
         (edited("0.9;\n];", "0.9;\n9 1 77 0 0 0 1 1 0 110 1 1.1 0.9];"), "77 MW .* bus 9"),
         (TRIANGLE + "mpc.if.map = [1 1];", "not modelled: if"),
+        (TRIANGLE + "mpc.zl = 1; mpc.tcsc = [1 2]; mpc.svc = []; mpc.f = 1;", r"not modelled: tcsc, zl\.$"),
+        (edited("0.9;", "0.9 0 0 0 0 0 7;"), r"not modelled: column 19 of bus\.$"),
+        (edited("0 1 -360", "0 2 -360"), "status of branch 1 is neither 0 nor 1"),
     ],
 )
 def test_what_is_assumed_or_left_out_is_warned_of(grid_of, text, message):

@@ -19,6 +19,8 @@ LEAST_V = 0.01
 """The lowest squared voltage that is tried."""
 LEAST_CURVATURE = 0.01
 """In typical prices."""
+VOLTAGE_CURVATURE, STIFFEST_VOLTAGE = 0.3, 0.005
+"""In the cost of what a typical branch absorbs, but at most this share of the cost of a typical power."""
 
 
 class Places(NamedTuple):
@@ -56,13 +58,14 @@ class Ends(NamedTuple):
 
 
 class Equations:
-    """`price` is a typical cost of one per unit of power."""
+    """`price` is a typical cost of one per unit of power. A typical `power` causes this voltage `drop`."""
 
-    def __init__(self, grid: Grid, periods: int, price: float) -> None:
+    def __init__(self, grid: Grid, periods: int, price: float, power: float, drop: float) -> None:
         branches, n, m = grid.branches, len(grid.buses), len(grid.branches)
         self.rated = np.flatnonzero(np.isfinite(branches.rating))
         self.limited = np.flatnonzero(np.isfinite(branches.angle_limits).any(axis=1))
         self.periods, self.price = periods, price
+        self._voltage_curvature = price * power * min(VOLTAGE_CURVATURE * drop, STIFFEST_VOLTAGE)
         self.at = Places(*_laid_out([n, n, m, m, m, 2 * len(self.rated), len(self.limited)], periods))
         self.size = sum(map(len, self.at))
         self.rows = _laid_out([m, m, 2 * len(self.rated)], periods)
@@ -124,8 +127,19 @@ class Equations:
         rounding = abs(multipliers[loadings]) / np.maximum(abs(ends.power(z)), self.rating / 2)
         curvature = np.bincount(ends.p, rounding, self.size).astype(float)
         curvature[at.p] += bend
-        curvature[at.q], curvature[at.v] = curvature[at.p], least
+        curvature[at.q], curvature[at.v] = curvature[at.p], self._voltage_curvature
         return curvature
+
+    def largest_flows(self, highest: Numbers) -> Numbers:
+        """The |p + jq| that a branch's rating allows, where the squared voltages are at most `highest`."""
+        sent, most = self.sent, np.full(len(self.z), np.inf)
+        rated = self.each(self.rated, len(self.z) // self.periods)
+        rating, exponent = (
+            part.reshape(self.periods, 2, -1)[:, 0].ravel() for part in (self.rating, self._exponent)
+        )
+        v = highest[sent.v[rated]]
+        most[rated] = rating * v**exponent + abs(sent.shunt[rated]) * v
+        return most
 
     def flat_start(self, lower: Numbers, upper: Numbers) -> tuple[Numbers, Numbers]:
         """No flows, voltages near 1, and the price of the losses as the currents' multipliers."""

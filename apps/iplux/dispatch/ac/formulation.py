@@ -16,6 +16,11 @@ from iplux_core.driver.tally import Tally
 
 SLACK_PRICE = 100.0
 """The first price of a missed balance, in typical prices."""
+FENCE = 1.1
+"""A flow's bounds, in multiples of what its rating allows. They never bind at a solution, but hold the
+first steps, in which a linearised loading limits a flow in one direction at most."""
+HIGHEST_V = 4.0
+"""The highest squared voltage that is reckoned with where no limit holds."""
 SOFT_VOLTAGE = 0.1
 """In the search for a conflict, a squared voltage this far beyond its limit counts as a typical power."""
 
@@ -27,10 +32,10 @@ class ACFormulation(Formulation):
         grid, branches, units = self.grid, self.grid.branches, self.grid.generators
         self.node = buses = np.arange(len(grid.buses))
         self.price = self._typical_price()
-        self.equations = eq = Equations(grid, self.periods, self.price * grid.base_mva)
         power, size = self.typical / grid.base_mva, abs(branches.impedance)
-        usual = float(np.median(size[size > 0])) if size.any() else 1.0
+        usual = float(np.median(size[size > 0])) if size.any() else 0.1 / power
         drop, self._drop_unit = usual * power, power * np.maximum(size, usual / 100)
+        self.equations = eq = Equations(grid, self.periods, self.price * grid.base_mva, power, drop)
         rated_start = np.tile(branches.start[eq.rated], 2)
         holders = [buses, buses, *[branches.start] * 3, rated_start, branches.start[eq.limited]]
         scales = [4 * drop, 4 * drop, power, power, 10 * power**2, 10 * power, 10 * drop]
@@ -45,18 +50,22 @@ class ACFormulation(Formulation):
         ).T
         self.reactive_bus = np.append(units.bus, units.far_bus[self.links])
         self.reactive_sign = np.append(units.sign, np.ones(len(self.links)))
+        self._tied = np.flatnonzero(np.isfinite(units.reactive_ratio) & units.in_service)
+        self._drop_implied_limits()
         scale = np.clip(np.diff(self.reactive_limits, axis=0)[0], self.typical / 30, self.typical)
         self.reactive = self.add_variables(
             "reactive power", self.reactive_bus, scale, h=self._reactive_costs()
         )
         self.slack = self.add_variables("slack", np.tile(buses, 2), self.typical / 10)
 
+        self._power_factors = self._add_power_factors() if len(self._tied) else None
+
         pattern = eq.jacobian(np.ones(eq.size))
         pattern.data[:] = 1
         units_of_rows = [
             power / np.maximum(size, 0.01 * usual).clip(0.1 / power),
             self._drop_unit,
-            np.full(len(rated_start), power),
+            np.minimum(power, np.tile(branches.rating[eq.rated], 2) / grid.base_mva),
         ]
         self.laws = self.problem.add_equality(
             "branch laws",
@@ -124,10 +133,34 @@ class ACFormulation(Formulation):
         rows = [*self._linear, (self.laws, self.equations.jacobian(point[self.network]))]
         return -np.sum([terms.T @ point[constraint] for constraint, terms in rows], axis=0)
 
+    def power_factor_prices(self, point: core.Point) -> Numbers:
+        """For each generator in the first period, the multiplier of Q = ratio · P."""
+        prices = np.zeros(len(self.grid.generators))
+        if self._power_factors is not None:
+            prices[self._tied] = self.by_period(point, self._power_factors)[0]
+        return prices
+
     def reactive_costs(self, reactive: Numbers) -> Numbers:
         """Each generator's, for Mvar of shape (periods, generators)."""
         units = self.grid.generators
         return self.curve_costs(reactive, units.reactive_cost, units.reactive_kinks)
+
+    def _drop_implied_limits(self) -> None:
+        """Where the limits on P already keep Q within its own, they alone shall have a shadow price."""
+        tied, (lower, upper) = self._tied, self.reactive_limits[:, self._tied]
+        with np.errstate(invalid="ignore"):
+            ends = self.grid.generators.reactive_ratio[tied] * np.array([self.lower[tied], self.upper[tied]])
+        implied = np.isclose(ends.clip(lower, upper), ends, rtol=1e-12, atol=0).all(axis=0)
+        self.reactive_limits[:, tied[implied]] = [[-np.inf], [np.inf]]
+
+    def _add_power_factors(self) -> core.Constraint:
+        units, tied, each = self.grid.generators, self._tied, np.arange(len(self._tied))
+        terms = {
+            self.reactive: self.matrix((len(tied), len(self.reactive_bus)), (each, tied, 1.0)),
+            self.power: self.matrix((len(tied), len(units)), (each, tied, -units.reactive_ratio[tied])),
+        }
+        owner = self.tile(self.area[units.bus[tied]])
+        return self.problem.add_equality("power factors", terms, owner=owner, unit=self.typical)
 
     def _add_linear(
         self, name: str, terms: sp.coo_array, bus: np.ndarray, unit: Any, others: Mapping = {}, rhs: Any = 0.0
@@ -145,6 +178,7 @@ class ACFormulation(Formulation):
         marginal = (
             abs(units.cost[:, 1]) + units.cost[:, 2] * self.power_scale + abs(units.reactive_cost[:, 1])
         )
+        marginal += np.bincount(units.kinks.generator, units.kinks.rise, len(units)) * (marginal == 0)
         marginal = marginal[units.in_service & (marginal > 0)]
         return float(np.median(marginal)) if self.priced and len(marginal) else 1.0
 
@@ -155,6 +189,9 @@ class ACFormulation(Formulation):
             np.maximum(grid.buses.voltage_limits.clip(0).T ** 2, LEAST_V), self.periods
         )
         bounds[1, eq.at.loading] = eq.rating
+        if self.priced:
+            most = FENCE * eq.largest_flows(np.nan_to_num(bounds[1], posinf=HIGHEST_V))
+            bounds[:, eq.at.p] = bounds[:, eq.at.q] = -most, most
         bounds[:, eq.at.spread] = np.tile(grid.branches.angle_limits[eq.limited].T, self.periods)
         # One held angle only names the island's zero, and to fix it would slow the agents down.
         held, island = np.flatnonzero(np.isfinite(grid.buses.held_angle)), areas.islands(grid)
@@ -166,10 +203,10 @@ class ACFormulation(Formulation):
         if self.priced:
             return core.Box(*self.bounds)
         at, weight = self.equations.at, np.full(self.equations.size, self.typical / SOFT_VOLTAGE)
-        weight[at.loading], lowest = self.typical / power, np.full(len(weight), -np.inf)
-        lowest[at.v] = LEAST_V
+        weight[at.loading], hard = self.typical / power, np.full((2, len(weight)), [[-np.inf], [np.inf]])
+        hard[0, at.v], hard[1, at.v] = LEAST_V, self.bounds[1, at.v].clip(HIGHEST_V)
         weight[self.bounds[0] == self.bounds[1]] *= 100  # a set-point is at fault only as a last resort
-        return core.Hinge(weight, *self.bounds) + core.Box(lowest)
+        return core.Hinge(weight, *self.bounds) + core.Box(*hard)
 
     def _reactive_costs(self) -> core.Function:
         lower, upper = map(self.tile, self.reactive_limits)

@@ -12,43 +12,20 @@ from iplux.dispatch.grid import Branches, Flags, Generators, Grid, Labels, Numbe
 from iplux.dispatch.readers import assembly
 from iplux.dispatch.readers.assembly import labels, refuse
 from iplux.dispatch.readers.costs import Costs, with_reactive_costs, with_unit_costs
+from iplux.dispatch.readers.matpower.unread import warn_of_unread
 from iplux_core.errors import InputError, listing
 
 # The columns in use, from 0, under MATPOWER's names.
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, _, VA, _, ZONE, VMAX, VMIN = range(13)
-GEN_BUS, QMAX, QMIN, GEN_STATUS, PMAX, PMIN, PC1, PC2, RAMP_AGC, RAMP_10, RAMP_30 = (
-    0,
-    3,
-    4,
-    7,
-    8,
-    9,
-    10,
-    11,
-    16,
-    17,
-    18,
-)
+GEN_BUS, _, _, QMAX, QMIN, _, _, GEN_STATUS, PMAX, PMIN = range(10)
+PC1, PC2, QC1MIN, QC1MAX, QC2MIN, QC2MAX, RAMP_AGC, RAMP_10, RAMP_30 = range(10, 19)
 F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C, TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = range(13)
 DC_STATUS, DC_PMIN, DC_PMAX, QMINF, QMAXF, QMINT, QMAXT, LOSS0, LOSS1 = 2, *range(9, 17)
 MODEL, NCOST, COST = 0, 3, 4
 REF, ISOLATED = 3, 4
 PW_LINEAR, POLYNOMIAL = 1, 2
-
-_EXTENSIONS = {
-    "A",
-    "N",
-    "reserves",
-    "if",
-    "softlims",
-    "storage",
-    "switch",
-    "busdc",
-    "dcbus",
-    "convdc",
-    "ne_branch",
-}
-_EXTENSIONS |= {"buslink", *(f"{part}3p" for part in ("bus", "gen", "load", "line", "xfmr", "shunt"))}
+UNLIMITED = 1e10
+"""A rating from which MATPOWER sees none."""
 
 
 def to_grid(case: Mapping[str, Any], name: str) -> Grid:
@@ -59,15 +36,18 @@ def to_grid(case: Mapping[str, Any], name: str) -> Grid:
         gen[:, PMIN + 1 :] = branch[:, BR_STATUS + 1 :] = 0
     dcline = _matrix(case, "dcline", LOSS1 + 1) if "dcline" in case else np.empty((0, LOSS1 + 1))
     given = {field for field, value in case.items() if getattr(value, "size", 1)}
-    if ignored := {field.partition(".")[0] for field in given} & _EXTENSIONS:
-        warnings.warn(
-            f"these parts of the case are not modelled: {', '.join(sorted(ignored))}.", stacklevel=2
-        )
+    warn_of_unread(case, given)
 
     numbers = _bus_numbers(bus)
     live = bus[:, BUS_TYPE] != ISOLATED
     branches = _branches(branch, numbers)
     closed = _status(branch[:, BR_STATUS], "branch") & live[branches.start] & live[branches.end]
+    if (odd := ~np.isin(branch[:, BR_STATUS], (0, 1))).any():
+        warnings.warn(
+            f"the status of branch {listing(branches.label[odd])} is neither 0 nor 1. Above 0 it counts "
+            "as in service; MATPOWER would multiply the branch's admittance by it.",
+            stacklevel=2,
+        )
     refuse(
         closed & np.isnan(branch[:, RATE_A]), "branch", branches.label, "the rating is NaN. No limit is 0."
     )
@@ -106,14 +86,32 @@ def to_grid(case: Mapping[str, Any], name: str) -> Grid:
     units = _priced(units, case, "gencost") if "gencost" in given else with_unit_costs(units)
     if "dclinecost" in given:
         links = _priced(links, case, "dclinecost")
-    fault = "it has capability curves, PC1 and PC2." if (gen[:, PC1] != gen[:, PC2]).any() else ""
+    running = units.in_service & supplied[units.bus]
+    curved, untied = running & _cut_by_curve(gen), running & _is_load(gen) & gen[:, [QMIN, QMAX]].all(axis=1)
+    fault = (
+        f"a capability curve cuts into the limits of gen {listing(units.label[curved])}."
+        if curved.any()
+        else ""
+    )
+    caveat = (
+        f"gen {listing(units.label[untied])} is a dispatchable load, but neither Qmin nor Qmax is 0, so it "
+        "has no power factor. Its reactive power is free within these limits; MATPOWER refuses such a case."
+    )
     if "gencost" in given and len(_matrix(case, "gencost", COST)) == 2 * len(units):
         units, faulty_costs = with_reactive_costs(
             units, lambda same: _priced(same, case, "gencost", len(units))
         )
         fault = fault or faulty_costs
     generators = assembly.join_generators([units, _one_way_each(links, dcline[:, LOSS0])])
-    whole = Grid(name, _base_mva(case), buses, generators, branches, not_for_ac=fault)
+    whole = Grid(
+        name,
+        _base_mva(case),
+        buses,
+        generators,
+        branches,
+        not_for_ac=fault,
+        ac_caveat=caveat if untied.any() else "",
+    )
     return assembly.assemble(whole, supplied, closed, "generator in service")
 
 
@@ -130,8 +128,8 @@ def _matrix(case: Mapping[str, Any], field: str, columns: int, padded_to: int = 
     matrix = np.atleast_2d("cells" if isinstance(case[field], list) else case[field])
     if matrix.size == 0:
         return np.empty((0, max(columns, padded_to)))
-    if matrix.dtype.kind not in "iufc" or matrix.ndim != 2:
-        raise InputError(f"mpc.{field} is not a matrix of numbers.")
+    if matrix.dtype.kind not in "iufc" or matrix.ndim != 2 or matrix.imag.any():
+        raise InputError(f"mpc.{field} is not a matrix of real numbers.")
     if matrix.shape[1] < columns:
         raise InputError(f"mpc.{field} has {matrix.shape[1]} columns, but needs {columns} or more.")
     return np.pad(matrix.real.astype(float), ((0, 0), (0, max(0, padded_to - matrix.shape[1]))))
@@ -197,7 +195,7 @@ def _branches(branch: Numbers, numbers: pd.Index) -> Branches:
         start=_positions(branch[:, F_BUS], numbers, "branch"),
         end=_positions(branch[:, T_BUS], numbers, "branch"),
         shift=np.radians(branch[:, SHIFT]),
-        rating=branch[:, RATE_A],
+        rating=np.where(branch[:, RATE_A] < UNLIMITED, branch[:, RATE_A], 0),
         charging=np.outer(branch[:, BR_B], [0.5j, 0.5j]),
         emergency_ratings=np.where(branch[:, [RATE_B, RATE_C]] > 0, branch[:, [RATE_B, RATE_C]], np.nan),
         angle_limits=np.where(absent, [-np.inf, np.inf], np.radians(limits)),
@@ -223,7 +221,31 @@ def _generators(gen: Numbers, numbers: pd.Index, names: Labels) -> Generators:
         maximum=gen[:, PMAX],
         ramp=_hourly_ramps(gen),
         reactive_limits=gen[:, [QMIN, QMAX]],
+        reactive_ratio=_reactive_ratios(gen),
     )
+
+
+def _is_load(gen: Numbers) -> Flags:
+    return (gen[:, PMIN] < 0) & (gen[:, PMAX] == 0)
+
+
+def _reactive_ratios(gen: Numbers) -> Numbers:
+    """A dispatchable load keeps the power factor of Pmin and its one reactive limit that is not 0."""
+    tied = _is_load(gen) & ((gen[:, QMIN] == 0) != (gen[:, QMAX] == 0))
+    with np.errstate(all="ignore"):
+        return np.where(tied, (gen[:, QMIN] + gen[:, QMAX]) / gen[:, PMIN], np.nan)
+
+
+def _cut_by_curve(gen: Numbers) -> Flags:
+    """Whether a line through the points at PC1 and PC2 passes within the limits on P and Q."""
+    with np.errstate(all="ignore"):
+        along = (gen[:, [PMIN, PMAX]].T - gen[:, PC1]) / (gen[:, PC2] - gen[:, PC1])
+        least, most = (
+            gen[:, first] + along * (gen[:, second] - gen[:, first])
+            for first, second in ((QC1MIN, QC2MIN), (QC1MAX, QC2MAX))
+        )
+    within = ((least <= gen[:, QMIN]) & (most >= gen[:, QMAX])).all(axis=0)
+    return (gen[:, PC1] != gen[:, PC2]) & ~within
 
 
 def _hourly_ramps(gen: Numbers) -> Numbers:
@@ -252,11 +274,13 @@ def _dc_lines(dcline: Numbers, numbers: pd.Index) -> Generators:
 def _one_way_each(links: Generators, idle_loss: Numbers) -> Generators:
     """A lossy line that may run backwards becomes two, so that it never creates power.
 
-    As in MATPOWER, a negative minimum limits what the far end takes, the idle loss included.
+    As in MATPOWER, a negative limit is on what the far end takes, the idle loss included.
     """
-    links = replace(
-        links, minimum=np.where(links.minimum < 0, np.minimum(links.minimum + idle_loss, 0), links.minimum)
+    least, most = (
+        np.where(limit < 0, np.minimum(limit + idle_loss, 0), limit)
+        for limit in (links.minimum, links.maximum)
     )
+    links = replace(links, minimum=least, maximum=most)
     both = (links.minimum < 0) & (links.gain != 1)
     back = assembly.take_generators(links, both)
     # The cost stays a function of the power at the line's start, which is now -gain · P.
@@ -282,8 +306,8 @@ def _one_way_each(links: Generators, idle_loss: Numbers) -> Generators:
 
 def _priced(units: Generators, case: Mapping[str, Any], field: str, first_row: int = 0) -> Generators:
     rows = _matrix(case, field, COST)
-    # A second block of rows prices reactive power.
-    if len(rows) not in (len(units), 2 * len(units)):
+    # A second block of rows prices the generators' reactive power.
+    if len(rows) not in (len(units), (2 if field == "gencost" else 1) * len(units)):
         raise InputError(f"mpc.{field} has {len(rows)} rows, but mpc.{field[:-4]} has {len(units)}.")
     costs = Costs(units)
     for position, row in enumerate(rows[first_row:][: len(units)]):

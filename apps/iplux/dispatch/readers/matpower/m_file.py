@@ -50,15 +50,18 @@ _INDEX_FUNCTIONS = {
 def read_fields(path: Path) -> dict[str, Any]:
     """Matrices as arrays, and each cell array as the list of its rows' first strings."""
     variables: dict[str, Any] = {}
-    prefix = "mpc."
+    prefix, returned = "mpc.", list[str]()
     for count, (line, statement) in enumerate(_statements(_without_comments(read_text(path, warn=False)))):
         if count == 0 and (header := re.match(r"function\b\s*(?:\[?\s*(\w+)\s*\]?\s*=)?", statement)):
             # Version 1 of the format returns its matrices one by one.
             prefix = f"{header[1]}." if header[1] else ""
+            returned = re.findall(r"\w+", statement.partition("=")[0])[1:]
         elif statement in ("return", "end", "endfunction"):
             break
         else:
             _interpret(statement, line, variables)
+    if len(returned) > 1:
+        return {name: value for name, value in variables.items() if name in returned}
     return {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
 
 
