@@ -6,8 +6,10 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import pandapower
 import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from pandapower.pypower.ppoption import ppoption
 
 from iplux.dispatch.conflict import shortage
 from iplux.dispatch.net_results import result_tables
@@ -19,6 +21,13 @@ from iplux.dispatch.solving import solve
 from iplux_core.errors import InputError, IpluxError
 
 _OTHER_STUDIES = ("_3ph", "_est", "_sc")
+# What pandapower's calculations take from **kwargs, and what its loops pass on to them.
+_PASSED_ON = """
+    init_vm_pu init_va_degree delta_q lightsim2grid neglect_open_switch_branches only_v_results permc_spec
+    recycle use_umfpack v_debug copy_constraints_to_ppc tdpf_update_r_theta run run_control_fct
+    output_writer output_writer_fct progress_function ts_variables ctrl_variables start_step stop_step
+    check_each_level continue_on_divergence raise_errors
+"""
 
 
 class NoOptimumError(OPFNotConverged, IpluxError):
@@ -40,8 +49,8 @@ def rundcopp(
     """Dispatch a net by DC optimal power flow, and fill `net.res_*`, `res_cost` and `OPF_converged`.
 
     The named arguments are pandapower's; `check_connectivity`, `suppress_warnings` and `delta` have no
-    effect. Of the `options`, those of `iplux.dispatch.solve` go to it. As in pandapower, others are ignored.
-    Without an optimum the result tables are left empty
+    effect. Of the `options`, those of `iplux.dispatch.solve` go to it. Others are ignored, with a warning
+    unless pandapower knows them. Without an optimum the result tables are left empty
     and `NoOptimumError`, an `OPFNotConverged`, is raised.
     """
     _run(_translated(net, switch_rx_ratio, trafo3w_losses), net, verbose, _own_options(options))
@@ -79,6 +88,8 @@ def runopp(
             raise InputError("OPF_FLOW_LIM must be 2, for current, or 0, for apparent power.")
         translation.grid.branches.by_current[:] = False
     _run(translation, net, verbose, _own_options(options) | {"model": "ac"})
+    if consider_line_temperature and len(net.line):
+        net.res_line["r_ohm_per_km"] = changed["line"].r_ohm_per_km
 
 
 def _translated(
@@ -91,9 +102,8 @@ def _translated(
     if not isinstance(net, pandapowerNet):
         raise InputError("this takes a pandapower net. For a name or a file, use iplux.dispatch.solve.")
     _clear_results(net)
-    return translate(
-        changed or net, str(net.get("name") or "net"), switch_rx_ratio, trafo3w_losses, dependent_loads
-    )
+    name = str(net.get("name") or "net")
+    return translate(changed or net, name, switch_rx_ratio, trafo3w_losses, dependent_loads, drop_in=True)
 
 
 def _run(translation: Translation, net: pandapowerNet, verbose: bool, options: dict[str, Any]) -> None:
@@ -115,12 +125,16 @@ def _run(translation: Translation, net: pandapowerNet, verbose: bool, options: d
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:
-    """pandapower's loops pass all their own arguments on, so only what looks like a slip is pointed out."""
-    known = inspect.signature(solve).parameters
-    for name in options.keys() - known:
-        for meant in difflib.get_close_matches(name, known, 1, 0.85):
-            warnings.warn(f"{name} is ignored. Did you mean {meant}?", stacklevel=3)
-    return {name: value for name, value in options.items() if name in known}
+    own = inspect.signature(solve).parameters
+    functions = pandapower.runpp, pandapower.runopp, pandapower.rundcopp
+    theirs = [name for function in functions for name in inspect.signature(function).parameters]
+    known = [*own, *theirs, *ppoption(), *_PASSED_ON.split()]
+    spellings = {name.lower(): name for name in known}
+    for name in sorted(options.keys() - known):
+        close = difflib.get_close_matches(name.lower(), spellings, 1, 0.7)
+        hint = f" Did you mean {spellings[close[0]]}?" if close else ""
+        warnings.warn(f"{name} is ignored: neither IPLUX nor pandapower knows it.{hint}", stacklevel=3)
+    return {name: value for name, value in options.items() if name in own}
 
 
 def _clear_results(net: pandapowerNet) -> None:

@@ -10,7 +10,7 @@ from iplux.dispatch.grid import Branches, Generators, Grid, Labels, Numbers
 from iplux.dispatch.operation import OperatingPoint
 from iplux.dispatch.readers.pandapower.ac_data import seen_through
 from iplux.dispatch.readers.pandapower.elements import Elements
-from iplux.dispatch.readers.pandapower.injections import SIGNS, Injections, is_reversed
+from iplux.dispatch.readers.pandapower.injections import CONVERTER, SIGNS, Injections, is_reversed
 from iplux.dispatch.readers.pandapower.net import Translation
 from iplux.dispatch.readers.pandapower.network import Wiring, rated_ka
 from iplux.dispatch.readers.pandapower.transformers import SIDES
@@ -212,6 +212,7 @@ class _Results:
         columns: Columns = {"p_from_mw": p_from, "p_to_mw": lost - p_from, "pl_mw": lost}
         if self.ac:
             far = -_look_up(_by_label(self.grid.generators, self.ac.far_reactive), "dcline", dcline.label)
+            far = far + _look_up(self.power, CONVERTER, dcline.label).imag
             columns["q_from_mvar"], columns["q_to_mvar"] = np.where(
                 is_reversed(dcline), [far, near], [near, far]
             )

@@ -1,37 +1,36 @@
 """What only the AC model needs of a pandapower net. Nothing here may keep a net from running in DC."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from iplux.dispatch.grid import Numbers, Phasors, Positions, Wards
+from iplux.dispatch.grid import Numbers, Phasors, Wards
 from iplux.dispatch.readers import assembly
 from iplux.dispatch.readers.pandapower.elements import Elements, Net
-from iplux.dispatch.readers.pandapower.injections import FOLLOW_PROFILES, SIGNS, Injections
+from iplux.dispatch.readers.pandapower.injections import FOLLOW_PROFILES, SIGNS, Injections, capability
 from iplux.dispatch.readers.pandapower.network import Network, Wiring
+from iplux.dispatch.readers.pandapower.unread import NOT_FOR_AC
+from iplux_core.errors import listing
 
 
-def of_buses(
-    network: Network, injections: dict[str, Injections], slacks: Positions, angles: Numbers
-) -> dict[str, Any]:
+def of_buses(network: Network, injections: dict[str, Injections]) -> dict[str, Any]:
     nodes = len(network.label)
     reactive, reactive_load = np.zeros((2, nodes))
-    shunt, held_angle = np.zeros(nodes, complex), np.full(nodes, np.nan)
+    shunt = np.zeros(nodes, complex)
     for kind, group in injections.items():
         consumed = np.bincount(network.node[group.bus], -SIGNS[kind] * group.reactive, nodes)
         reactive += consumed
         reactive_load += consumed * (kind in FOLLOW_PROFILES)
         np.add.at(shunt, network.node[group.bus], group.shunt)
     shunt[len(network.first_bus) :] = network.star_shunt
-    held_angle[slacks[::-1]] = angles[::-1]
     return {
         "reactive": reactive,
         "reactive_load": reactive_load,
         "shunt": shunt,
         "open_ends": _open_ends(network),
         "voltage_limits": _voltage_limits(network, injections),
-        "held_angle": held_angle,
     }
 
 
@@ -71,12 +70,20 @@ def _voltage_limits(network: Network, injections: dict[str, Injections]) -> Numb
         np.minimum.at(
             upper, network.node[bus], np.where(table.in_service, table.numbers("max_vm_pu", 2.0), 2)
         )
+    held = _held_voltages(network, injections)[1]
+    return np.where(np.isnan(held[:, None]), np.column_stack([lower, upper]), held[:, None])
+
+
+def _held_voltages(network: Network, injections: dict[str, Injections]) -> Numbers:
+    """The lowest and the highest set point at each node; NaN where there is none."""
+    held = np.full((2, len(network.label)), np.nan)
     for kind in ("gen", "ext_grid"):
         if group := injections.get(kind):
-            held = group.table.in_service & ~group.table.flags("controllable", default=kind == "gen")
-            node = network.node[group.bus[held]]
-            lower[node] = upper[node] = group.table.numbers("vm_pu", 1.0)[held]
-    return np.column_stack([lower, upper])
+            holds = group.table.in_service & ~group.table.flags("controllable", default=kind == "gen")
+            node, voltage = network.node[group.bus[holds]], group.table.numbers("vm_pu", 1.0)[holds]
+            np.fmin.at(held[0], node, voltage)
+            np.fmax.at(held[1], node, voltage)
+    return held
 
 
 def wards(network: Network, injections: dict[str, Injections]) -> Wards | None:
@@ -97,12 +104,7 @@ def unsupported(net: Net) -> str:
     faults = [
         (impedance, (abs(np.subtract(forth, back)) > 0).any(axis=0), "differs between its two directions")
     ]
-    faults += [
-        (table, True, "has no AC model here") for table in (Elements(net, "svc"), Elements(net, "ssc"))
-    ]
-    for table in (Elements(net, "gen"), Elements(net, "sgen")):
-        curved = table.flags("reactive_capability_curve", default=False)
-        faults.append((table, curved, "follows a capability curve; give min_q_mvar and max_q_mvar"))
+    faults += [(Elements(net, kind), True, "has no AC model here") for kind in NOT_FOR_AC]
     for table, faulty, reason in faults:
         if len(labels := table.label[table.in_service & faulty]):
             return f"{table.kind} {labels[0]} {reason}."
@@ -115,11 +117,22 @@ def _shares(load: Elements, law: str) -> list[Numbers]:
     return [load.numbers(f"const_{law}_{power}_percent", common) / 100 for power in "pq"]
 
 
-def caveat(net: Net) -> str:
-    load = Elements(net, "load")
-    if (np.any(_shares(load, "z") + _shares(load, "i"), axis=0) & load.in_service).any():
-        return "loads are taken at constant power, unless runopp is given voltage_depend_loads=True."
-    return ""
+def caveats(network: Network, injections: dict[str, Injections], dependent_loads: bool) -> Iterator[str]:
+    load = Elements(network.net, "load")
+    dependent = np.any(_shares(load, "z") + _shares(load, "i"), axis=0) & load.in_service
+    if dependent.any() and not dependent_loads:
+        yield "loads are taken at constant power, unless runopp is given voltage_depend_loads=True."
+    lowest, highest = _held_voltages(network, injections)
+    if (torn := network.live & (highest - lowest > 1e-6)).any():
+        yield f"bus {listing(network.label[torn])}: of several voltage set points, the highest is held."
+    for kind in ("gen", "sgen"):
+        if group := injections.get(kind):
+            curved = group.dispatched & group.table.in_service & np.isfinite(capability(group.table)[:, 0])
+            if curved.any():
+                yield (
+                    f"{kind} {listing(group.table.label[curved])}: the capability curve is read at p_mw, "
+                    "not at the dispatched power."
+                )
 
 
 def voltage_dependent(loads: Injections) -> Injections:

@@ -18,7 +18,7 @@ _TRUTH = {True: True, False: False, "true": True, "false": False, "1": True, "0"
 
 
 class Elements:
-    """One table. Only its rows in service need to be complete."""
+    """One table. Its rows out of service may hold anything."""
 
     def __init__(self, net: Net, kind: str) -> None:
         self.net, self.kind = net, kind
@@ -57,8 +57,9 @@ class Elements:
             value if np.isscalar(value) and not isinstance(value, str) else str(value).strip().lower()
             for value in values
         ]
-        self.refuse(np.array([key not in _TRUTH for key in keys]), f"{column} must be True or False.")
-        return np.array([_TRUTH[key] for key in keys], dtype=bool)
+        unclear = np.array([key not in _TRUTH for key in keys], dtype=bool)
+        self.refuse(unclear & (column == "in_service" or self.in_service), f"{column} must be True or False.")
+        return np.array([_TRUTH.get(key, default) for key in keys], dtype=bool)
 
     def numbers(
         self, column: str, default: float | Numbers | None = None, needed: Flags | None = None
@@ -77,10 +78,8 @@ class Elements:
         return values
 
     def rows_in(self, other: "Elements", column: str, needed: Flags | None = None) -> Positions:
-        """The rows of another table that a column refers to."""
-        needed = np.ones(len(self), dtype=bool) if needed is None else needed
-        if not needed.any():
-            return np.full(len(self), -1)
+        """The rows of another table that a column refers to. Those not `needed` (in service) may get any."""
+        needed = self.in_service if needed is None else needed
         wanted = self.numbers(column, needed=needed)
         rows = other.frame.index.get_indexer(wanted)
         if (unknown := needed & (rows < 0)).any():
@@ -88,26 +87,30 @@ class Elements:
             raise InputError(
                 f"{self.kind} {self.label[first]}: there is no {other.kind} {wanted[first]:.15g}."
             )
-        return rows
+        return rows.clip(0)
+
+    def refers_to(self, other: "Elements", column: str) -> Flags:
+        return other.frame.index.get_indexer(self.numbers(column, np.nan)) >= 0
 
     def _floats(self, column: str) -> Numbers:
         series = self.frame[column]
         if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iufb":
             return series.to_numpy().astype(float)
         cells = self.objects(column, np.nan)
-        values = np.empty(len(cells))
+        values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             try:
                 values[row] = cell
             except (TypeError, ValueError, OverflowError):
-                raise InputError(
-                    f"{self.kind} {self.label[row]}: {column} is {cell!r:.40}, not a number."
-                ) from None
+                if self.in_service[row]:
+                    raise InputError(
+                        f"{self.kind} {self.label[row]}: {column} is {cell!r:.40}, not a number."
+                    ) from None
         return values
 
     def characteristic(self, table: str, column: str, step: str, used: Flags, otherwise: Numbers) -> Numbers:
         """For the rows `used`, the value that a characteristic table gives at their present step."""
-        if not used.any():
+        if not (used & self.in_service).any():
             return otherwise
         curves = Elements(self.net, table)
         points = zip(curves.numbers("id_characteristic"), curves.numbers("step"), strict=True)

@@ -6,23 +6,18 @@ values of the tables that dispatch needs are taken from it.
 
 import json
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from iplux.dispatch.readers.pandapower.elements import Net
-from iplux.dispatch.readers.pandapower.injections import SIGNS
-from iplux.dispatch.readers.pandapower.net import UNSUPPORTED
+from iplux.dispatch.readers.pandapower.unread import is_harmless, is_read
 from iplux.tables.files import check_size, read_text
-from iplux.tables.workbooks import read_sheets
+from iplux.tables.workbooks import Row, read_sheets
 from iplux_core.errors import InputError, naming
 
-_TABLES = {
-    *("bus", "switch", "line", "trafo", "trafo3w", "impedance", "dcline", "poly_cost", "pwl_cost"),
-    *("trafo_characteristic_table", "shunt_characteristic_table", "bus_geodata", *SIGNS, *UNSUPPORTED),
-    *("svc", "ssc", "q_capability_curve_table"),
-}
 _PARAMETERS = ("sn_mva", "f_hz", "version", "format_version")
 
 
@@ -37,10 +32,34 @@ def read_json(path: Path) -> Net:
         net["version"] = "1"
     if str(net.get("format_version", net.get("version"))).partition(".")[0] in ("0", "1"):
         _up_to_date(net)
-    for name in sorted(_TABLES & content.keys()):
-        with naming(f"table {name}"):
-            net[name] = _json_table(content[name])
-    return _up_to_date(net)
+    frames = {
+        name: table
+        for name, table in content.items()
+        if _is_needed(name) or (isinstance(table, dict) and table.get("_class") == "DataFrame")
+    }
+    tables, others = _tables(frames, _json_table, "table")
+    return {**_up_to_date(net | tables), **others}
+
+
+def _is_needed(name: str) -> bool:
+    return is_read(name) or name == "bus_geodata"
+
+
+def _tables(
+    stored: dict[str, Any], parse: Callable[[Any], pd.DataFrame], noun: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those that are needed, and of the others just enough to name them."""
+    needed, others = {}, {}
+    for name in sorted(stored):
+        if _is_needed(name):
+            with naming(f"{noun} {name}"):
+                needed[name] = parse(stored[name])
+        elif not is_harmless(name):
+            try:
+                others[name] = parse(stored[name]).filter(["in_service"])
+            except InputError:
+                others[name] = pd.DataFrame(index=[0])
+    return needed, others
 
 
 def _parsed(text: str) -> Any:
@@ -88,14 +107,12 @@ def is_net(workbook: Path) -> bool:
 
 
 def read_excel(path: Path) -> Net:
-    sheets = read_sheets(path, {*_TABLES, "parameters"}.__contains__)
+    sheets = read_sheets(path, lambda name: _is_needed(name) or not is_harmless(name))
     if "parameters" not in sheets:
         raise InputError("this is not a pandapower workbook: it needs the sheets bus and parameters.")
-    net: dict[str, Any] = {}
-    for name, rows in sheets.items():
-        with naming(f"sheet {name}"):
-            net[name] = _sheet_table([cells for _, cells in rows])
-    parameters = net.pop("parameters")
+    with naming("sheet parameters"):
+        parameters = _sheet_table(sheets.pop("parameters"))
+    net, others = _tables(sheets, _sheet_table, "sheet")
     if "sn_mva" not in parameters or parameters.empty:
         raise InputError("sheet parameters: there is no value under sn_mva.")
     net |= {name: parameters[name].iloc[0] for name in _PARAMETERS if name in parameters}
@@ -108,11 +125,12 @@ def read_excel(path: Path) -> Net:
             net["pwl_cost"]["points"] = points.map(
                 lambda cell: _parsed(str(cell).replace("(", "[").replace(")", "]"))
             )
-    return _up_to_date(net)
+    return {**_up_to_date(net), **others}
 
 
-def _sheet_table(rows: list[list]) -> pd.DataFrame:
+def _sheet_table(numbered: list[Row]) -> pd.DataFrame:
     """The header is the first row of several names; the index is the column without one."""
+    rows = [cells for _, cells in numbered]
     start = next((k for k, row in enumerate(rows) if sum(isinstance(cell, str) for cell in row) > 1), None)
     if start is None:
         return pd.DataFrame()

@@ -19,6 +19,7 @@ SIGNS = {
     **dict.fromkeys(("load", "storage", "motor", "asymmetric_load", "shunt", "ward", "xward"), -1.0),
 }
 FOLLOW_PROFILES = ("load", "motor", "asymmetric_load")
+CONVERTER = "converter"
 _OPTIONALLY_CONTROLLABLE = ("sgen", "load", "storage")
 _PRICED = ("ext_grid", "gen", *_OPTIONALLY_CONTROLLABLE, "dcline")
 
@@ -123,7 +124,7 @@ def read_generators(
     """And what is wrong with their costs of reactive power, if anything."""
     parts = [_units(group, network) for group in injections.values() if group.dispatched.any()]
     if len(dcline):
-        parts.append(_dc_lines(dcline, network))
+        parts += _dc_lines(dcline, network)
     units, net = assembly.join(parts), network.net
     if not (len(Elements(net, "poly_cost")) or len(Elements(net, "pwl_cost"))):
         return with_unit_costs(units), ""
@@ -144,34 +145,82 @@ def _units(group: Injections, network: Network) -> Generators:
         sign=np.full(len(table), SIGNS[table.kind]),
         minimum=minimum,
         maximum=maximum,
-        reactive_limits=_reactive_limits(table, ""),
+        reactive_limits=np.where(np.isnan(curve := capability(table)), _reactive_limits(table, ""), curve),
         **_common_columns(table),
         **(_storage_columns(table) if table.kind == "storage" else {}),
     )
-    return assembly.take(units, group.dispatched)
+    return assembly.take(units, group.dispatched & table.refers_to(network.bus, "bus"))
+
+
+def capability(table: Elements) -> Numbers:
+    """Shape (rows, 2): the Mvar that a capability curve allows at `p_mw`; NaN without one.
+
+    pandapower's `create_sgen` can set the flag of rows that have no curve, so the flag alone says nothing.
+    """
+    limits = np.full((len(table), 2), np.nan)
+    curve = table.numbers("id_q_capability_characteristic", np.nan)
+    curved = table.flags("reactive_capability_curve", default=False) & np.isfinite(curve)
+    if curved.any():
+        points, power = Elements(table.net, "q_capability_curve_table"), table.numbers("p_mw", 0.0)
+        names = "id_q_capability_curve", "p_mw", "q_min_mvar", "q_max_mvar"
+        owner, at, *bounds = (points.numbers(name, np.nan) for name in names)
+        for row in np.flatnonzero(curved & np.isin(curve, owner)):
+            own = np.flatnonzero(owner == curve[row])
+            own = own[np.argsort(at[own])]
+            limits[row] = [np.interp(power[row], at[own], bound[own]) for bound in bounds]
+    return limits
 
 
 def is_reversed(dcline: Elements) -> Flags:
     return dcline.numbers("p_mw", 0.0) < 0
 
 
-def _dc_lines(dcline: Elements, network: Network) -> Generators:
-    """P is the power sent, in the direction of the set point."""
-    start, end = (network.node[dcline.rows_in(network.bus, column)] for column in ("from_bus", "to_bus"))
-    backwards = is_reversed(dcline)
+def _dc_lines(dcline: Elements, network: Network) -> list[Generators]:
+    """P is the power sent, in the direction of the set point, and Q what the sending end takes.
+
+    A cost of Q belongs to `from_bus`. If that is the far end, its converter is a unit of its own.
+    """
+    columns = "from_bus", "to_bus"
+    start, end = (network.node[dcline.rows_in(network.bus, column)] for column in columns)
+    placed = np.all([dcline.refers_to(network.bus, column) for column in columns], axis=0)
+    backwards, zeros = is_reversed(dcline), np.zeros(len(dcline))
+    apart = backwards & network.live[end] & np.isin(dcline.frame.index, _with_reactive_cost(dcline))
     at_start, at_end = _reactive_limits(dcline, "_from"), _reactive_limits(dcline, "_to")
-    return assembly.make_generators(
+    lines = assembly.make_generators(
         "dcline",
         dcline.label,
         bus=np.where(backwards, end, start),
         far_bus=np.where(backwards, start, end),
-        sign=np.full(len(dcline), -1.0),
+        sign=zeros - 1,
         gain=1 - dcline.numbers("loss_percent", 0.0) / 100,
-        minimum=np.zeros(len(dcline)),
+        minimum=zeros,
         maximum=dcline.numbers("max_p_mw", np.inf),
         reactive_limits=-np.where(backwards[:, None], at_end, at_start)[:, ::-1],
-        far_reactive_limits=np.where(backwards[:, None], at_start, at_end),
+        far_reactive_limits=np.where(apart[:, None], 0.0, np.where(backwards[:, None], at_start, at_end)),
         **_common_columns(dcline),
+    )
+    converters = assembly.make_generators(
+        CONVERTER,
+        dcline.label,
+        in_service=dcline.in_service,
+        bus=start,
+        sign=zeros - 1,
+        minimum=zeros,
+        maximum=zeros,
+        reactive_limits=-at_start[:, ::-1],
+    )
+    return [assembly.take(lines, placed), assembly.take(converters, placed & apart)]
+
+
+def _with_reactive_cost(table: Elements) -> Numbers:
+    """The labels of its rows that have one."""
+    polynomial, curves = Elements(table.net, "poly_cost"), Elements(table.net, "pwl_cost")
+    rows = (
+        (polynomial, _coefficients(polynomial, "q").any(axis=1)),
+        (curves, curves.objects("power_type") == "q"),
+    )
+    return np.concatenate(
+        [costs.numbers("element")[reactive & (costs.objects("et") == table.kind)] for costs, reactive in rows]
     )
 
 
@@ -210,14 +259,13 @@ def _storage_columns(storage: Elements) -> dict:
 def _priced(units: Generators, net: Net, power: str) -> Generators:
     """By the costs of active `power`, "p", or of reactive, "q"."""
     polynomial, curves = Elements(net, "poly_cost"), Elements(net, "pwl_cost")
-    unit = "mw" if power == "p" else "mvar"
     positions = {key: k for k, key in enumerate(zip(units.element, units.label, strict=True))}
-    coefficients = np.column_stack(
-        [
-            polynomial.numbers(name, np.nan if name in polynomial and power == "p" else 0.0)
-            for name in (f"c{power}0_eur", f"c{power}1_eur_per_{unit}", f"c{power}2_eur_per_{unit}2")
-        ]
-    )
+    coefficients = _coefficients(polynomial, power)
+    if power == "q":
+        positions |= {("dcline", label): k for (kind, label), k in positions.items() if kind == CONVERTER}
+        # pandapower's polynomial is in what a DC line feeds in, and its segments in what the line takes.
+        of_lines = polynomial.objects("et") == "dcline"
+        coefficients[of_lines, 1] = 0.0 - coefficients[of_lines, 1]
     segments = curves.objects("points")
     costs, seen = Costs(units), set()
     for table in (polynomial, curves):
@@ -238,6 +286,16 @@ def _priced(units: Generators, net: Net, power: str) -> Generators:
                     else:
                         costs.set_curve(position, *_points(segments[row]))
     return costs.generators()
+
+
+def _coefficients(polynomial: Elements, power: str) -> Numbers:
+    unit = "mw" if power == "p" else "mvar"
+    return np.column_stack(
+        [
+            polynomial.numbers(name, np.nan if name in polynomial and power == "p" else 0.0)
+            for name in (f"c{power}0_eur", f"c{power}1_eur_per_{unit}", f"c{power}2_eur_per_{unit}2")
+        ]
+    )
 
 
 def _check_owner(net: Net, row: str, kind: str, label: float) -> None:

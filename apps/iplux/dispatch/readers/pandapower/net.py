@@ -1,6 +1,7 @@
 """A pandapower net as a `Grid`."""
 
 import json
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,9 +19,8 @@ from iplux.dispatch.readers.pandapower.injections import (
     single_elements,
 )
 from iplux.dispatch.readers.pandapower.network import Network
-from iplux_core.errors import InputError
-
-UNSUPPORTED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
+from iplux.dispatch.readers.pandapower.unread import UNSUPPORTED, warn_of_unread
+from iplux_core.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,13 @@ def translate(
     switch_rx_ratio: float = 0.5,
     trafo3w_losses: str = "hv",
     dependent_loads: bool = False,
+    drop_in: bool = False,
 ) -> Translation:
     for kind in UNSUPPORTED:
         table = Elements(net, kind)
         table.refuse(table.in_service, "IPLUX has no model of it. Take it out of service, or replace it.")
     network = Network(net, switch_rx_ratio, trafo3w_losses)
+    warn_of_unread(net, drop_in=drop_in)
     injections = read_injections(network)
     if dependent_loads and "load" in injections:
         injections["load"] = ac_data.voltage_dependent(injections["load"])
@@ -54,39 +56,53 @@ def translate(
     closed = np.concatenate([wiring.closed for wiring in network.wirings.values()])
     closed &= network.live[branches.start] & network.live[branches.end]
     island = assembly.islands(len(network.label), branches.start[closed], branches.end[closed])
-    slacks = _slacks(network, injections)
-    supplied, reference = assembly.references(island, *slacks)
+    supplied, reference = _references(network, injections, island)
 
     dcline = Elements(net, "dcline")
     generators, faulty_costs = read_generators(network, injections, dcline)
     buses = _buses(network, injections, reference)
     links = assembly.take(generators, generators.far_bus >= 0)
     running = links.in_service & supplied[links.bus] & supplied[links.far_bus]
-    np.add.at(buses.demand, links.far_bus[running], dcline.numbers("loss_mw", 0.0)[running])
+    lost = dcline.numbers("loss_mw", 0.0)[dcline.frame.index.get_indexer(links.label)]
+    np.add.at(buses.demand, links.far_bus[running], lost[running])
 
-    buses = replace(buses, **ac_data.of_buses(network, injections, *slacks))
+    buses = replace(buses, held_angle=reference, **ac_data.of_buses(network, injections))
     branches = replace(branches, by_current=np.ones(len(branches), bool))
     fixed, wards = single_elements(network, injections), ac_data.wards(network, injections)
     fault = faulty_costs or ac_data.unsupported(net)
-    caveat = "" if dependent_loads else ac_data.caveat(net)
+    caveat = " ".join(ac_data.caveats(network, injections, dependent_loads))
     whole = Grid(name, network.base_mva, buses, generators, branches, fixed, wards, fault, caveat)
     grid = assembly.assemble(whole, supplied, closed, "ext_grid or slack gen")
     return Translation(grid, network, injections, supplied)
 
 
-def _slacks(network: Network, injections: dict[str, Injections]) -> tuple[Positions, Numbers]:
-    """Their nodes and angles. As in pandapower, the one at the first bus sets an island's angle."""
-    slacks: list[tuple[int, float]] = []
+def _references(
+    network: Network, injections: dict[str, Injections], island: Positions
+) -> tuple[Flags, Numbers]:
+    """The supplied nodes, and one angle in each island: as in pandapower, of the slack at its first bus."""
+    slacks: list[tuple[int, float, str]] = []
     for kind in ("ext_grid", "gen"):
         if group := injections.get(kind):
             table = group.table
             active = table.in_service & network.bus.in_service[group.bus]
             active &= table.flags("slack", default=False) | (kind == "ext_grid")
-            slacks += zip(group.bus[active], np.radians(table.numbers("va_degree", 0.0))[active], strict=True)
+            angles = np.radians(table.numbers("va_degree", 0.0))[active]
+            slacks += zip(
+                group.bus[active], angles, (f"{kind} {k}" for k in table.label[active]), strict=True
+            )
     if not slacks:
         raise InputError("the net has no ext_grid and no gen with slack=True in service. Add one.")
-    buses, angles = zip(*sorted(slacks, key=lambda slack: slack[0]), strict=True)
-    return network.node[list(buses)], np.array(angles)
+    buses, angles, names = map(np.array, zip(*sorted(slacks, key=lambda slack: slack[0]), strict=True))
+    nodes = network.node[buses]
+    supplied, reference = assembly.references(island, nodes, angles)
+    stated = np.isnan(reference[nodes]) & (angles != 0)
+    of_island = np.bincount(island, np.nan_to_num(reference))[island[nodes]]
+    if (freed := stated & (angles != of_island)).any():
+        warnings.warn(
+            f"va_degree of {listing(names[freed])} is not held: a dispatch holds one angle in each island.",
+            stacklevel=2,
+        )
+    return supplied, reference
 
 
 def _buses(network: Network, injections: dict[str, Injections], reference: Numbers) -> Buses:

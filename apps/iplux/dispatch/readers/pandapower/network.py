@@ -99,7 +99,8 @@ class Network:
             rows = self.switch.rows_in(table, "element", switches)[switches]
             at_end = np.column_stack(ends)[rows] == self.switch_bus[switches, None]
             reason = f"its bus is not an end of its {table.kind}."
-            assembly.refuse(~at_end.any(axis=1), "switch", self.switch.label[switches], reason)
+            astray = ~at_end.any(axis=1) & table.in_service[rows]
+            assembly.refuse(astray, "switch", self.switch.label[switches], reason)
             np.logical_or.at(opened, rows, at_end)
         return opened
 
@@ -121,7 +122,7 @@ class Network:
 
     def _lines(self, line: Elements) -> Wiring:
         ends = line.rows_in(self.bus, "from_bus"), line.rows_in(self.bus, "to_bus")
-        kv = self.kv[ends[0]]
+        kv = self.kv[np.where(self.bus.in_service[ends[0]], *ends)]
         per_km = line.numbers("r_ohm_per_km", 0.0) + 1j * line.numbers("x_ohm_per_km")
         z = per_km * line.numbers("length_km") / line.positive("parallel", 1.0) * self.base_mva / kv**2
         opened = self._opened(line, "l", *ends) | ~self.bus.in_service[np.column_stack(ends)]
