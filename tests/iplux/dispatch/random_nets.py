@@ -177,3 +177,99 @@ class _Builder:
             pp.create_poly_cost(
                 self.net, label, element, slope, cp0_eur=7, cp2_eur_per_mw2=self.pick(0, 0.2), index=index
             )
+
+
+def comparable_net(seed: int) -> pp.pandapowerNet:
+    """A small net with every element, limit and kind of cost, on which both of pandapower's dispatches are
+    right and have one optimum. Odd seeds have piecewise-linear costs, which it cannot mix with the others.
+    """
+    rng, net, piecewise = np.random.default_rng(seed), empty_net(), seed % 2
+    net.sn_mva = 100.0
+
+    def around(value):
+        return value * rng.uniform(0.7, 1.3)
+
+    def price(element, label, slope, reactive=0.0):
+        own = element in ("ext_grid", "gen", "sgen")
+        if not piecewise:
+            rest = (
+                {"cp0_eur": 7, "cp2_eur_per_mw2": 0.1, "cq0_eur": 2, "cq2_eur_per_mvar2": 0.05} if own else {}
+            )
+            pp.create_poly_cost(net, label, element, slope, cq1_eur_per_mvar=reactive, **rest)
+        elif own:
+            pp.create_pwl_cost(net, label, element, [[-50, 12, slope], [12, 200, slope + around(9)]])
+            pp.create_pwl_cost(
+                net, label, element, [[-99, 0, -around(1)], [0, 99, around(1)]], "q", check=False
+            )
+        elif element == "storage":
+            pp.create_poly_cost(net, label, element, slope)
+        else:
+            pp.create_pwl_cost(net, label, element, [[-99, 99, slope]])
+            pp.create_pwl_cost(net, label, element, [[-99, 99, reactive]], "q", check=False)
+
+    def unit(element, bus, *arguments, mw, mvar, slope, **columns):
+        limits = {"min_p_mw": mw[0], "max_p_mw": mw[1], "min_q_mvar": -mvar, "max_q_mvar": mvar}
+        columns = {"controllable": True} | limits | columns
+        label = getattr(pp, f"create_{element}")(net, bus, *arguments, **columns)
+        price(element, label, around(slope), rng.choice([-1, 1]) * around(0.8))
+
+    # A star point and an extended ward's source inherit their bus's voltage limits in pandapower.
+    held = pp.create_bus(net, 110, min_vm_pu=1.01, max_vm_pu=1.01)
+    wide = pp.create_bus(net, 110, min_vm_pu=0.8, max_vm_pu=1.2)
+    high = [held, wide, *pp.create_buses(net, 4, 110, min_vm_pu=0.97, max_vm_pu=1.025)]
+    medium, low = (pp.create_bus(net, kv, min_vm_pu=0.95, max_vm_pu=1.04) for kv in (20, 10))
+    for ends in ((0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (1, 3)):
+        pp.create_line_from_parameters(
+            *(net, *ends, around(20), 0.1, 0.4, 10, around(0.17)),
+            g_us_per_km=0.1,
+            parallel=rng.integers(1, 3),
+            df=0.9,
+            max_loading_percent=around(70),
+        )
+    pp.create_switch(net, 1, 5, "l", closed=False)
+    pp.create_switch(net, 0, 0, "l", in_ka=0.5)
+    pp.create_switch(net, 3, 4, "b")
+    pp.create_switch(net, 2, 5, "b", z_ohm=2.0)
+    pp.create_impedance(net, 0, 5, 0.002, around(0.03), around(15), gf_pu=0.001, bf_pu=0.002)
+    tap = {"tap_changer_type": "Ratio", "tap_side": "hv", "tap_neutral": 0, "tap_step_percent": 1.0}
+    pp.create_transformer_from_parameters(
+        *(net, 2, medium, 25, 110, 20, 0.3, 12, 20, 0.2, around(1)),
+        tap_pos=rng.integers(-1, 2),
+        max_loading_percent=around(50),
+        **tap,
+    )
+    pp.create_transformer3w_from_parameters(
+        *(net, wide, medium, low, 110, 20, 10, 40, 25, 25, 10, 11, 12, 0.3, 0.31, 0.32, 25, 0.2),
+        tap_pos=rng.integers(-1, 2),
+        max_loading_percent=around(60),
+        **tap,
+    )
+
+    for bus in (2, 4, 5, medium, low):
+        pp.create_load(net, bus, around(12), around(2), scaling=0.9, controllable=False)
+    pp.create_sgen(net, medium, around(4), 1, scaling=0.5, controllable=False)
+    pp.create_storage(net, low, around(2), 10, 0.3, controllable=False)
+    pp.create_shunt(net, 3, around(-2), 0.1, vn_kv=100, step=2, max_step=2)
+    pp.create_ward(net, 2, 1, 0.2, 0.5, 0.1)
+    pp.create_xward(net, held, 1.5, 0.1, 0.3, 0.1, 1, 5, 1.01)
+    pp.create_motor(net, low, around(2), 0.9, 95, 80)
+
+    unit("ext_grid", held, 1.01, around(5), mw=(-20, 120), mvar=60, slope=20, controllable=False)
+    unit("ext_grid", 3, mw=(0, around(25)), mvar=10, slope=30)
+    voltages = {"min_vm_pu": 0.98, "max_vm_pu": 1.02}
+    unit("gen", 2, 5, mw=(2, around(50)), mvar=around(20), slope=35, **voltages)
+    unit("gen", 5, around(6), 1.005, mw=(0, 20), mvar=50, slope=40, controllable=False, **voltages)
+    unit("sgen", low, 3, mw=(0, around(35)), mvar=around(6), slope=15)
+    unit("load", medium, 3, mw=(1, around(12)), mvar=1, slope=-35)
+    unit("storage", 4, 0, 20, mw=(-around(6), around(6)), mvar=2, slope=-28)
+    island = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    beyond = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_line_from_parameters(net, island, beyond, 9, 0.1, 0.4, 10, 1, max_loading_percent=100)
+    pp.create_load(net, beyond, around(10), 1, controllable=False)
+    unit("gen", island, 5, mw=(0, 40), mvar=20, slope=45, slack=True, **voltages)
+    forwards = rng.random() < 0.5
+    limits = {"min_q_from_mvar": -2, "max_q_from_mvar": 4, "min_q_to_mvar": -3, "max_q_to_mvar": 1}
+    ends = (wide, beyond) if forwards else (beyond, wide)
+    pp.create_dcline(net, *ends, 1 if forwards else -1, 0, 0, 1, 1, max_p_mw=around(5), **limits)
+    price("dcline", 0, forwards * around(0.2), rng.choice([-1, 1]) * around(2))
+    return net

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import pandapower as pp
+import pandas as pd
+from pandapower.io_utils import to_dict_of_dfs
 
 KV, NAN = 110.0, math.nan
 KINKED = [[0, 50, 10], [50, 100, 40]]
@@ -19,6 +21,13 @@ def _empty_net() -> pp.pandapowerNet:
 
 def empty_net() -> pp.pandapowerNet:
     return deepcopy(_empty_net())
+
+
+def to_excel(net, path):
+    """What `pandapower.to_excel` writes, without its need for XlsxWriter."""
+    with pd.ExcelWriter(path) as writer:
+        for name, table in to_dict_of_dfs(net, include_empty_tables=False).items():
+            table.to_excel(writer, sheet_name=name)
 
 
 class Sketch:

@@ -1,6 +1,7 @@
 from copy import deepcopy
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower.converter.pypower import to_ppc
@@ -10,7 +11,7 @@ from pandapower.pypower.idx_bus import GS, PD
 from iplux.dispatch.readers import read
 from iplux_core.errors import InputError
 from tests.iplux.dispatch.grid_model import least_cost
-from tests.iplux.dispatch.small_nets import KINKED, Sketch, feeder, islands, shifter, switched
+from tests.iplux.dispatch.small_nets import KINKED, Sketch, feeder, islands, shifter, switched, to_excel
 
 
 @pytest.fixture(scope="module")
@@ -135,3 +136,37 @@ def test_faults_are_named(sample, table, label, column, value, message):
 def test_an_element_without_a_dc_model_is_refused():
     with pytest.raises(InputError, match="tcsc 0"):
         read(feeder(5).slack(0, 1).add("tcsc", 0, 1, 1, -10, 5, 140).net)
+
+
+def with_unread_parts():
+    store = {"max_e_mwh": 9, "efficiency_percent": 0.9, "self-discharge_percent_per_day": 0.1}
+    sketch = feeder(5, max_p_kw=3, owner="town").slack(0, 1).flexible("storage", 1, 2, (0, 1), **store)
+    net = sketch.gen(1, 2, contrlolable="no").gen(1, 2, in_service=False, start_cost=4.0).net
+    pp.create_switch(net, 0, 0, "l")
+    pp.create_bus_dc(net, 110)
+    net.switch["et"], net["reserves"] = "line", pd.DataFrame({"area": [1], "mw": [5.0]})
+    return net
+
+
+@pytest.mark.parametrize("suffix", [None, ".json", ".xlsx"])
+def test_one_warning_names_all_that_is_not_read(suffix, tmp_path):
+    case = net = with_unread_parts()
+    if suffix:
+        {".json": pp.to_json, ".xlsx": to_excel}[suffix](net, case := str(tmp_path / f"net{suffix}"))
+    with pytest.warns(UserWarning, match="does not read") as caught:
+        read(case)
+    (said,) = (str(warning.message) for warning in caught)
+    columns = "load.max_p_kw", "gen.contrlolable (did you mean controllable?)", "'line' in switch.et"
+    losses = "storage.efficiency_percent", "storage.self-discharge_percent_per_day"
+    assert all(part in said for part in (*columns, *losses, "table bus_dc", "table reserves")), said
+    assert "owner" not in said and "start_cost" not in said
+
+
+@pytest.mark.filterwarnings("error:IPLUX does not read", "ignore:the case has no costs")
+def test_what_cannot_change_the_answer_is_passed_over():
+    stated = {"max_e_mwh": 9, "efficiency_percent": 0.9, "charge_efficiency": 0.9}
+    sketch = feeder(5).slack(0, 1, s_sc_max_mva=900).flexible("storage", 1, 2, (0, 1), **stated)
+    net = sketch.add("storage", 1, 1, 9, efficiency_percent=0.8, controllable=False).net
+    pp.create_measurement(net, "v", "bus", 1.0, 0.01, 0)
+    for case in (net, "mv_oberrhein", "case24_ieee_rts"):
+        assert len(read(case).buses)

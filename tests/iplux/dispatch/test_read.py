@@ -8,7 +8,6 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower import networks
-from pandapower.io_utils import to_dict_of_dfs
 
 from iplux.dispatch.readers import built_in_cases, read
 from iplux.loop.fingerprint import fingerprint
@@ -17,15 +16,9 @@ from iplux_core.errors import InputError
 from iplux_datasets.systems import SYSTEMS
 from tests.iplux.dispatch.grid_model import least_cost
 from tests.iplux.dispatch.random_nets import random_net
+from tests.iplux.dispatch.small_nets import to_excel
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not served")
-
-
-def to_excel(net, path):
-    """What `pandapower.to_excel` writes, without its need for XlsxWriter."""
-    with pd.ExcelWriter(path) as writer:
-        for name, table in to_dict_of_dfs(net, include_empty_tables=False).items():
-            table.to_excel(writer, sheet_name=name)
 
 
 @pytest.fixture(scope="module")

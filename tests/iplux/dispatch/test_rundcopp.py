@@ -3,14 +3,19 @@ from copy import deepcopy
 import pandapower as pp
 import pandas as pd
 import pytest
+import simbench
 from pandapower import networks
 from pandapower.auxiliary import OPFNotConverged
+from pandapower.control import ConstControl
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
+from pandapower.timeseries import DFData, run_timeseries
 
+import iplux
 from iplux.dispatch.rundcopp import rundcopp
 from iplux_core.errors import InputError, IpluxError
 from tests.iplux.dispatch.random_nets import random_net
 from tests.iplux.dispatch.result_tables import assert_results_as_in_pandapower
-from tests.iplux.dispatch.small_nets import islands, triangle
+from tests.iplux.dispatch.small_nets import Sketch, feeder, islands, triangle
 
 
 def assert_no_results(net):
@@ -87,3 +92,72 @@ def test_options_of_both_tools(capsys):
 def test_only_a_net_is_taken():
     with pytest.raises(InputError, match=r"iplux\.dispatch\.solve"):
         rundcopp("case14")
+
+
+def test_a_keyword_that_nobody_knows_is_warned_of():
+    with pytest.warns(UserWarning) as caught:
+        iplux.runopp(triangle().net, calculate_voltage_angels=False, pdipm_max_it=9, colour=1)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(word in said for word in ("mean calculate_voltage_angles?", "mean PDIPM_MAX_IT?", "colour is"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_pandapowers_loops_raise_no_warning():
+    net = triangle().net
+    ConstControl(net, "load", "p_mw", [0], [0], DFData(pd.DataFrame([10.0, 20.0])))
+    run_timeseries(net, range(2), run=rundcopp, verbose=False, continue_on_divergence=True, numba=False)
+    assert net.res_load.p_mw[0] == 20
+
+
+def test_an_island_has_one_held_angle():
+    net = Sketch(0, 1, 2).line(0, 1).line(2, 1).slack(0, 10).slack(2, 50, va_degree=1).load(1, 20).net
+    with pytest.warns(UserWarning, match="va_degree of ext_grid 1 is not held"):
+        iplux.runopp(net)
+    assert net.res_ext_grid.p_mw.tolist() == pytest.approx([20, 0], abs=0.05)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_dc_line_pays_for_the_mvar_that_it_feeds_in_at_from_bus(direction):
+    limits = {"min_q_from_mvar": -5, "max_q_from_mvar": 20, "min_q_to_mvar": 0, "max_q_to_mvar": 0}
+    net = islands().link(p_mw=direction, **limits).net
+    pp.create_poly_cost(net, 0, "dcline", 0, cq1_eur_per_mvar=3)
+    iplux.runopp(net)
+    assert net.res_dcline.loc[0, ["q_from_mvar", "q_to_mvar"]].tolist() == pytest.approx([5, 0], abs=1e-3)
+    assert net.res_cost == pytest.approx(net.res_ext_grid.p_mw @ [10, 50] - 15, abs=1e-2)
+
+
+def test_a_capability_curve_limits_the_mvar_as_in_pandapower():
+    sketch = feeder(30).slack(0, 10, min_q_mvar=-99, max_q_mvar=99)
+    net = sketch.flexible("sgen", 1, None, (0, 9), p_mw=5.0, min_q_mvar=-50, max_q_mvar=50).net
+    pp.create_poly_cost(net, 0, "sgen", 1, cq1_eur_per_mvar=-5)
+    points = {"id_q_capability_curve": 0, "p_mw": [0.0, 10], "q_min_mvar": -9.0, "q_max_mvar": [8.0, 4]}
+    net.q_capability_curve_table = pd.DataFrame(points)
+    net.sgen[["id_q_capability_characteristic", "curve_style"]] = 0, "straightLineYValues"
+    create_q_capability_characteristics_object(net)
+    with pytest.warns(UserWarning, match="sgen 0: the capability curve is read at p_mw"):
+        assert_results_as_in_pandapower(net, "runopp")
+    assert net.res_sgen.q_mvar[0] == pytest.approx(6, abs=1e-3)
+
+
+def test_of_two_voltage_set_points_the_highest_is_held():
+    net = feeder(5).slack(0, 1, vm_pu=1.02).slack(0, 2, vm_pu=1.01).net
+    with pytest.warns(UserWarning, match="bus 0: of several voltage set points"):
+        iplux.runopp(net)
+    assert net.res_bus.vm_pu[0] == pytest.approx(1.02)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_day_of_simbench_in_ac_with_one_more_sgen():
+    net = simbench.get_simbench_net("1-LV-rural1--0-sw")
+    tables = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    limits = {"min_p_mw": 0, "max_p_mw": 0.02, "min_q_mvar": 0, "max_q_mvar": 0}
+    new = pp.create_sgen(net, net.load.bus.iloc[0], 0.02, controllable=True, **limits)
+    net.sgen["controllable"] = net.sgen.index == new
+    pp.create_poly_cost(net, 0, "ext_grid", 100)
+    pp.create_poly_cost(net, new, "sgen", 40)
+    pp.runpp(flow := deepcopy(net), numba=False)
+    iplux.runopp(net)
+    assert net.res_cost == pytest.approx(100 * flow.res_ext_grid.p_mw[0] + 40 * 0.02, rel=1e-4)
+    hours = {key: table[:96:4].reset_index(drop=True) for key, table in tables.items()}
+    day = iplux.dispatch.schedule(net, hours, model="ac", horizon=2)
+    assert day.steps.status.tolist() == ["optimal"] * 24
