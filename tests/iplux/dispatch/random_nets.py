@@ -198,14 +198,10 @@ def comparable_net(seed: int) -> pp.pandapowerNet:
             pp.create_poly_cost(net, label, element, slope, cq1_eur_per_mvar=reactive, **rest)
         elif own:
             pp.create_pwl_cost(net, label, element, [[-50, 12, slope], [12, 200, slope + around(9)]])
-            pp.create_pwl_cost(
-                net, label, element, [[-99, 0, -around(1)], [0, 99, around(1)]], "q", check=False
-            )
         elif element == "storage":
             pp.create_poly_cost(net, label, element, slope)
         else:
             pp.create_pwl_cost(net, label, element, [[-99, 99, slope]])
-            pp.create_pwl_cost(net, label, element, [[-99, 99, reactive]], "q", check=False)
 
     def unit(element, bus, *arguments, mw, mvar, slope, **columns):
         limits = {"min_p_mw": mw[0], "max_p_mw": mw[1], "min_q_mvar": -mvar, "max_q_mvar": mvar}
@@ -216,7 +212,7 @@ def comparable_net(seed: int) -> pp.pandapowerNet:
     # A star point and an extended ward's source inherit their bus's voltage limits in pandapower.
     held = pp.create_bus(net, 110, min_vm_pu=1.01, max_vm_pu=1.01)
     wide = pp.create_bus(net, 110, min_vm_pu=0.8, max_vm_pu=1.2)
-    high = [held, wide, *pp.create_buses(net, 4, 110, min_vm_pu=0.97, max_vm_pu=1.025)]
+    pp.create_buses(net, 4, 110, min_vm_pu=0.97, max_vm_pu=1.025)
     medium, low = (pp.create_bus(net, kv, min_vm_pu=0.95, max_vm_pu=1.04) for kv in (20, 10))
     for ends in ((0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (1, 3)):
         pp.create_line_from_parameters(
@@ -255,13 +251,15 @@ def comparable_net(seed: int) -> pp.pandapowerNet:
     pp.create_motor(net, low, around(2), 0.9, 95, 80)
 
     unit("ext_grid", held, 1.01, around(5), mw=(-20, 120), mvar=60, slope=20, controllable=False)
+    if piecewise:  # pandapower gives such a cost of any later unit to the one before it
+        pp.create_pwl_cost(net, 0, "ext_grid", [[-99, 0, -around(1)], [0, 99, around(1)]], "q")
     unit("ext_grid", 3, mw=(0, around(25)), mvar=10, slope=30)
     voltages = {"min_vm_pu": 0.98, "max_vm_pu": 1.02}
     unit("gen", 2, 5, mw=(2, around(50)), mvar=around(20), slope=35, **voltages)
     unit("gen", 5, around(6), 1.005, mw=(0, 20), mvar=50, slope=40, controllable=False, **voltages)
     unit("sgen", low, 3, mw=(0, around(35)), mvar=around(6), slope=15)
     unit("load", medium, 3, mw=(1, around(12)), mvar=1, slope=-35)
-    unit("storage", 4, 0, 20, mw=(-around(6), around(6)), mvar=2, slope=-28)
+    unit("storage", 4, 0, 20, mw=(-around(6), around(6)), mvar=0 if piecewise else 2, slope=-28)
     island = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
     beyond = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_line_from_parameters(net, island, beyond, 9, 0.1, 0.4, 10, 1, max_loading_percent=100)

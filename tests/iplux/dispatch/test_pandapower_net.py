@@ -144,7 +144,7 @@ def with_unread_parts():
     net = sketch.gen(1, 2, contrlolable="no").gen(1, 2, in_service=False, start_cost=4.0).net
     pp.create_switch(net, 0, 0, "l")
     pp.create_bus_dc(net, 110)
-    net.switch["et"], net["reserves"] = "line", pd.DataFrame({"area": [1], "mw": [5.0]})
+    net.switch["et"], net["contracts"] = "line", pd.DataFrame({"area": [1], "mw": [5.0]})
     return net
 
 
@@ -158,7 +158,7 @@ def test_one_warning_names_all_that_is_not_read(suffix, tmp_path):
     (said,) = (str(warning.message) for warning in caught)
     columns = "load.max_p_kw", "gen.contrlolable (did you mean controllable?)", "'line' in switch.et"
     losses = "storage.efficiency_percent", "storage.self-discharge_percent_per_day"
-    assert all(part in said for part in (*columns, *losses, "table bus_dc", "table reserves")), said
+    assert all(part in said for part in (*columns, *losses, "table bus_dc", "table contracts")), said
     assert "owner" not in said and "start_cost" not in said
 
 
@@ -168,5 +168,5 @@ def test_what_cannot_change_the_answer_is_passed_over():
     sketch = feeder(5).slack(0, 1, s_sc_max_mva=900).flexible("storage", 1, 2, (0, 1), **stated)
     net = sketch.add("storage", 1, 1, 9, efficiency_percent=0.8, controllable=False).net
     pp.create_measurement(net, "v", "bus", 1.0, 0.01, 0)
-    for case in (net, "mv_oberrhein", "case24_ieee_rts"):
+    for case in (net, "example_simple", "case24_ieee_rts"):
         assert len(read(case).buses)

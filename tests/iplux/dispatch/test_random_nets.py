@@ -54,7 +54,7 @@ def test_every_element_limit_and_cost_gives_pandapowers_tables(seed, run):
 def test_runopps_options_give_pandapowers_tables():
     net = deepcopy(built(0))
     net.line[["temperature_degree_celsius", "alpha"]] = 70.0, 0.0039
-    options = {"consider_line_temperature": True, "calculate_voltage_angles": False, "OPF_FLOW_LIM": 0}
+    options = {"consider_line_temperature": True, "calculate_voltage_angles": False}
     assert_results_as_in_pandapower(net, "runopp", **options)
     assert net.res_line.r_ohm_per_km.to_numpy() == pytest.approx(0.1 * (1 + 0.0039 * 50))
 

@@ -117,10 +117,14 @@ def test_an_island_has_one_held_angle():
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-def test_a_dc_line_pays_for_the_mvar_that_it_feeds_in_at_from_bus(direction):
+@pytest.mark.parametrize("piecewise", [False, True])
+def test_a_dc_line_pays_for_the_mvar_that_it_feeds_in_at_from_bus(piecewise, direction):
     limits = {"min_q_from_mvar": -5, "max_q_from_mvar": 20, "min_q_to_mvar": 0, "max_q_to_mvar": 0}
     net = islands().link(p_mw=direction, **limits).net
-    pp.create_poly_cost(net, 0, "dcline", 0, cq1_eur_per_mvar=3)
+    if piecewise:
+        pp.create_pwl_cost(net, 0, "dcline", [[-5, 0, 3], [0, 20, 7]], "q")
+    else:
+        pp.create_poly_cost(net, 0, "dcline", 0, cq1_eur_per_mvar=3)
     iplux.runopp(net)
     assert net.res_dcline.loc[0, ["q_from_mvar", "q_to_mvar"]].tolist() == pytest.approx([5, 0], abs=1e-3)
     assert net.res_cost == pytest.approx(net.res_ext_grid.p_mw @ [10, 50] - 15, abs=1e-2)

@@ -263,9 +263,6 @@ def _priced(units: Generators, net: Net, power: str) -> Generators:
     coefficients = _coefficients(polynomial, power)
     if power == "q":
         positions |= {("dcline", label): k for (kind, label), k in positions.items() if kind == CONVERTER}
-        # pandapower's polynomial is in what a DC line feeds in, and its segments in what the line takes.
-        of_lines = polynomial.objects("et") == "dcline"
-        coefficients[of_lines, 1] = 0.0 - coefficients[of_lines, 1]
     segments = curves.objects("points")
     costs, seen = Costs(units), set()
     for table in (polynomial, curves):
@@ -281,10 +278,13 @@ def _priced(units: Generators, net: Net, power: str) -> Generators:
                     if key in seen:
                         raise InputError("it has more than one row in poly_cost and pwl_cost. Keep one.")
                     seen.add(key)
+                    # A DC line pays for the Q that it feeds in, while its own Q is what it takes.
+                    way = -1 if power == "q" and key[0] == "dcline" else 1
                     if table is polynomial:
-                        costs.set_polynomial(position, coefficients[row])
+                        costs.set_polynomial(position, coefficients[row] * [1, way, 1])
                     else:
-                        costs.set_curve(position, *_points(segments[row]))
+                        at, cost = _points(segments[row])
+                        costs.set_curve(position, way * at[::way], cost[::way])
     return costs.generators()
 
 

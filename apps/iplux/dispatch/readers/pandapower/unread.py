@@ -85,7 +85,7 @@ _HARMLESS_COLUMNS = re.compile(
 )
 _HARMLESS_TABLES = re.compile(
     r"(res)?_.*|.*geodata|.*std_types.*|.*characteristic(_spline|_temp)?|measurement|group|substation"
-    r"|loadcases|profiles.*|protection|output_writer|dtypes|user_pf_options"
+    r"|loadcases|.*profiles.*|protection|output_writer|dtypes|user_pf_options"
 )
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
 _CHOICES = {
