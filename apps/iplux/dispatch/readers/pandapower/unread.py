@@ -88,7 +88,7 @@ _HARMLESS_TABLES = re.compile(
     r"|loadcases|.*profiles.*|protection|output_writer|dtypes|user_pf_options"
 )
 _TAP_CHANGERS = ("Ratio", "Symmetrical", "Ideal", "Tabular")
-_CHOICES = {
+_CHOICES: dict[str, dict[str, tuple[str, ...]]] = {
     "switch": {"et": ("b", "l", "t", "t3")},
     "pwl_cost": {"power_type": ("p", "q")},
     "trafo": dict.fromkeys(("tap_side", "tap2_side"), ("hv", "lv"))
