@@ -1,6 +1,7 @@
 """The rows of a fit, from a CSV file or a DataFrame."""
 
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -12,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 from iplux.tables import Table, read_table
+from iplux.tables.frames import with_levels
 from iplux.tables.numerals import is_number
+from iplux.tables.table import lacks_value, one_spelling
 from iplux_core import InputError
 from iplux_core.arrays import Vector
-from iplux_core.errors import naming
+from iplux_core.errors import listing, naming
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -39,7 +42,8 @@ def read(source: Source, target: str, *, two_classes: bool, by: str | None, igno
     if not isinstance(source, pd.DataFrame | str | os.PathLike):
         raise InputError(f"the data must be a DataFrame or a CSV file's path, not {type(source).__name__}.")
     with nullcontext() if isinstance(source, pd.DataFrame) else naming(str(source)):
-        columns = _Columns(source)
+        named = [str(target), str(by)]
+        columns = _Columns(with_levels(source, named) if isinstance(source, pd.DataFrame) else source)
         heading = columns.heading(target)
         others = [columns.heading(name) for name in ([ignore] if isinstance(ignore, str) else ignore)]
         holder = None if by is None else columns.heading(by)
@@ -47,6 +51,13 @@ def read(source: Source, target: str, *, two_classes: bool, by: str | None, igno
             raise InputError(f"'{heading}' is the target, so it cannot be ignored or name the agents.")
         values, positive = columns.classes(heading) if two_classes else (columns.numbers(heading), None)
         names = [name for name in columns.header if name not in (heading, holder, *others)]
+        if words := [name for name in names if columns.holds_words(name)]:
+            warnings.warn(
+                f"these columns hold no numbers and are left out: {listing(words)}. "
+                "Code them as numbers, or name them with --ignore.",
+                stacklevel=3,
+            )
+        names = [name for name in names if name not in words]
         features = {name: columns.feature(name) for name in names if not columns.is_row_count(name)}
         if INTERCEPT in features and np.ptp(features.pop(INTERCEPT)):
             raise InputError(f"the column '{INTERCEPT}' has the name of the fit's constant. Rename it.")
@@ -58,7 +69,7 @@ def read(source: Source, target: str, *, two_classes: bool, by: str | None, igno
             heading,
             values,
             positive,
-            None if holder is None else columns.words(holder),
+            None if holder is None else one_spelling(columns.words(holder)),
         )
 
 
@@ -96,6 +107,14 @@ class _Columns:
             if self.header.count(name) > 1:
                 raise
             raise InputError(f"{error} Correct the cell, or leave the column out with --ignore.") from None
+
+    def holds_words(self, name: str) -> bool:
+        if not name or self.header.count(name) > 1:
+            return False
+        if self._frame is not None and self._column(self._frame, name).dtype.kind in "biuf":
+            return False
+        cells = {cell for cell in self._cells(name).text(name) if not lacks_value(cell)}
+        return bool(cells) and not any(is_number(cell) or re.match(r"=|\W*\d", cell) for cell in cells)
 
     def is_row_count(self, name: str) -> bool:
         """Whether this is the unnamed first column in which pandas and R number the rows."""

@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -14,8 +14,9 @@ from iplux.dispatch.grid import Grid, Labels, Positions
 from iplux.dispatch.names import bus_positions, plain
 from iplux.dispatch.readers.assembly import labels
 from iplux.tables import read_table
+from iplux.tables.frames import with_levels
 from iplux.tables.numerals import is_number
-from iplux.tables.table import key
+from iplux.tables.table import key, one_spelling
 from iplux_core import InputError
 from iplux_core.errors import listing, naming
 from iplux_core.numerics.graph import components, connected, partition, simple_edges
@@ -59,7 +60,7 @@ def _pairs(source: Any, known: Mapping[str, int]) -> list[tuple[Hashable, Hashab
             else list(source.items())
         )
     if isinstance(source, pd.DataFrame):
-        frame = source.reset_index() if source.shape[1] == 1 else source
+        frame = source.reset_index() if source.shape[1] == 1 else with_levels(source, ("bus", "node"))
         rows = [tuple(map(str, frame.columns)), *frame.itertuples(index=False)]
     else:
         rows = list(zip(*read_table(source, headed=False).columns, strict=True))
@@ -71,14 +72,20 @@ def _pairs(source: Any, known: Mapping[str, int]) -> list[tuple[Hashable, Hashab
     area = next((k for k, cell in enumerate(head) if cell in ("area", "zone", "agent", "region")), None)
     used = [k for k in range(len(head)) if any(row[k] != "" for row in rows)]
     if bus is not None and area is not None:
-        return [(row[bus], row[area]) for row in rows[1:]]
+        return _paired(rows[1:], bus, area)
     if len(used) != 2:
         raise InputError(
             "it needs two columns, the bus and its area, or a header that names them bus and area."
         )
     bus, area = used[::-1] if area == used[0] or bus == used[1] else used
     headed = isinstance(source, pd.DataFrame) or not (plain(rows[0][bus]) in known or is_number(rows[0][bus]))
-    return [(row[bus], row[area]) for row in rows[headed:]]
+    return _paired(rows[headed:], bus, area)
+
+
+def _paired(rows: Sequence[tuple[Any, ...]], bus: int, area: int) -> list[tuple[Hashable, Hashable]]:
+    words = [row[area] for row in rows if isinstance(row[area], str)]
+    spelling = dict(zip(words, one_spelling(words), strict=True))
+    return [(row[bus], spelling.get(row[area], row[area])) for row in rows]
 
 
 def _listed(grid: Grid, pairs: list[tuple[Hashable, Hashable]]) -> Partition:

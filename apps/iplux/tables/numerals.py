@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from iplux_core.errors import InputError
 
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+_SPELLINGS = str.maketrans(
+    {"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
+) | str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _LEADING_GROUP = r"[+-]?[1-9]\d{0,2}"
 _AMBIGUOUS = re.compile(rf"{_LEADING_GROUP}([.,])\d{{3}}")
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
@@ -54,6 +56,11 @@ class Notation:
             return float(text.replace(",", "."))
         if grouped := _GROUPED.fullmatch(text):
             return float(text.replace(grouped[1], "").replace(",", "."))
+        if cell.startswith("="):
+            raise InputError(
+                f"'{cell[:40]}' is a formula without a stored value. "
+                "Open the file in a spreadsheet, and save it."
+            )
         raise InputError(f"'{cell[:40]}' is not a number.")
 
     def parse_plain(self, cells: list[str]) -> NDArray[np.float64] | None:

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,8 +35,8 @@ class Table:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
         """The columns of a DataFrame, without its index."""
-        cells = frame.astype(object).where(frame.notna(), "")
-        columns = [[str(cell).strip() for cell in column] for _, column in cells.items()]
+        cells, lacking = frame.to_numpy(object).T, frame.isna().to_numpy(bool).T
+        columns = [[str(cell).strip() for cell in column] for column in np.where(lacking, "", cells)]
         return cls([str(name) for name in frame.columns], columns, range(1, len(frame) + 1), row_word="row")
 
     def __len__(self) -> int:
@@ -52,15 +52,24 @@ class Table:
 
     def heading(self, name: str) -> str:
         """The heading of a column that must be there."""
-        found = name if self.header.count(name) == 1 else self.find(name)
+        found = name if len(self._positions.get(name, ())) == 1 else self.find(name)
         if found is not None:
             return found
         close = difflib.get_close_matches(name, self.header, n=1)
         hint = f"Did you mean '{close[0]}'?" if close else f"The columns are: {', '.join(self.header[:20])}."
         raise InputError(f"there is no column '{name}'. {hint}")
 
+    def unused(self, used: Iterable[str | None]) -> list[str]:
+        """The other columns that hold something, but for a first one that only numbers the rows."""
+        taken = set(used)
+        return [
+            heading or f"column {k + 1}"
+            for k, (heading, cells) in enumerate(zip(self.header, self.columns, strict=True))
+            if heading not in taken and any(cells) and (heading or k or not all(map(str.isdecimal, cells)))
+        ]
+
     def text(self, name: str) -> list[str]:
-        return self.columns[self.header.index(self.heading(name))]
+        return self.columns[self._positions[self.heading(name)][0]]
 
     def numbers(
         self, name: str, *, blank: float | None = None, infinite: bool = False, percent: float | None = None
@@ -112,15 +121,37 @@ class Table:
         return value
 
     @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, heading in enumerate(self.header):
+            positions.setdefault(heading, []).append(position)
+        return positions
+
+    @cached_property
     def _notation(self) -> Notation:
         return Notation.of("\n".join(map("\n".join, self.columns)), self.delimiter)
 
 
 def lacks_value(cell: str) -> bool:
     """How spreadsheets and publishers mark a number that is not there."""
-    return cell.lower() in {*_NO_VALUE, "", "-", "–", "n/e"} or bool(re.fullmatch(r"#[A-Z/0]+[!?]?", cell))
+    return cell.lower() in {*_NO_VALUE, "", "-", "–", "n/e"} or is_error(cell)
+
+
+def is_error(cell: str) -> bool:
+    """Such as a spreadsheet's #DIV/0!"""
+    return cell.startswith("#") and bool(re.fullmatch(r"#N/A|#[A-Z/0]+[!?]", cell))
+
+
+def one_spelling(labels: Sequence[str]) -> list[str]:
+    """Labels that differ only in letter case or in their Unicode form get the first one's spelling."""
+    first: dict[str, str] = {}
+    spelling = {
+        label: first.setdefault(unicodedata.normalize("NFKC", label).casefold(), label)
+        for label in dict.fromkeys(labels)
+    }
+    return [spelling[label] for label in labels]
 
 
 def key(heading: str) -> str:
-    plain = unicodedata.normalize("NFKC", heading).casefold()
-    return re.sub(r"\([^()]*\)$|\[[^\[\]]*\]$|^#|[\s_\u200b]|(?<=\D)[-.]", "", plain) or plain
+    plain = unicodedata.normalize("NFKC", heading).casefold().strip()
+    return re.sub(r"\((?:[^()]|\([^()]*\))*\)$|\[[^\[\]]*\]$|^#|[\s_\u200b]|(?<=\D)[-.]", "", plain) or plain

@@ -11,9 +11,14 @@ import pandas as pd
 from iplux.dispatch.grid import Flags, Grid, Labels, Numbers
 from iplux.dispatch.readers import assembly
 from iplux.dispatch.readers.assembly import EMISSION_COLUMNS, LOSS_COLUMN, RAMP_COLUMN, RAMP_WAYS, labels
+from iplux.dispatch.readers.emission_units import check_emission_units
 from iplux.tables import Table
-from iplux.tables.table import key
+from iplux.tables.frames import with_flat_headings, with_levels, with_names
+from iplux.tables.table import key, one_spelling
+from iplux.tables.units import MONEY, check_unit
 from iplux_core.errors import InputError, listing
+
+MOST_GENERATORS = 100_000
 
 # Each column, and the other headings that it may have.
 _COLUMNS = {
@@ -33,7 +38,14 @@ _COLUMNS = {
         for column, letter in zip(EMISSION_COLUMNS, "αβγζλ", strict=True)
     },
 }
-_OTHER_UNIT = re.compile(r"[(\[].*(\b[kg]wh?|\bp\.?u\b|%|/\s*min)", re.IGNORECASE)
+# The units that a heading may state, and how to ask for them.
+_UNITS = {
+    **dict.fromkeys(("min", "max"), ("mw", "MW")),
+    **dict.fromkeys((RAMP_COLUMN, *RAMP_WAYS), ("mw(/h)?", "MW per hour")),
+    **dict.fromkeys("ac", (f"{MONEY}?(/h|/h?/?mwh?2?/?h?)?", "money per hour, or per MW²h")),
+    "b": (f"{MONEY}?(/mw/?h?|/h/?mw)?", "money per MWh"),
+    LOSS_COLUMN: ("1?/mw|mw[-−]1|mw/mw2", "1/MW"),
+}
 _TRUTH = dict.fromkeys(("", "1", "1.0", "true", "yes", "on"), True) | dict.fromkeys(
     ("0", "0.0", "false", "no", "off"), False
 )
@@ -73,7 +85,8 @@ def to_grid(table: Table, demand: float | None, name: str, quadratic: str | None
     if not settled:
         _warn_if_reversed(generators.cost)
     share = np.full(count, demand / count)
-    zone = labels([int(zone) if re.fullmatch(r"\d{1,9}", zone) else zone or None for zone in text("zone")])
+    zones = one_spelling(text("zone"))
+    zone = labels([int(zone) if re.fullmatch(r"\d{1,9}", zone) else zone or None for zone in zones])
     buses = assembly.make_buses(
         label, demand=share, load=share, zone=zone, reference_angle=np.where(position == 0, 0.0, np.nan)
     )
@@ -92,10 +105,9 @@ def to_grid(table: Table, demand: float | None, name: str, quadratic: str | None
 
 def from_frame(frame: pd.DataFrame) -> Table:
     """The index names the generators, unless a column does or it only counts the rows."""
-    table = Table.from_frame(frame)
-    if table.find("name", *_COLUMNS["name"]) or frame.index.equals(pd.RangeIndex(len(frame))):
-        return table
-    return Table.from_frame(frame.assign(name=frame.index.to_flat_index()))
+    known = [heading for column, others in _COLUMNS.items() for heading in (column, *others)]
+    frame = with_levels(with_flat_headings(frame), known)
+    return Table.from_frame(with_names(frame, ("name", *_COLUMNS["name"])))
 
 
 def _headings(table: Table) -> dict[str, str]:
@@ -109,10 +121,14 @@ def _headings(table: Table) -> dict[str, str]:
         )
     if not len(table):
         raise InputError("the table has no generators.")
-    for heading in headings.values():
-        if _OTHER_UNIT.search(heading):
-            raise InputError(f"column '{heading}': convert it to MW and hours, the units of every column.")
-    if ignored := [heading for heading in table.header if heading and heading not in headings.values()]:
+    if len(table) > MOST_GENERATORS:
+        raise InputError(
+            f"it has more than the limit of {MOST_GENERATORS:,} generators. Join those of equal cost."
+        )
+    for column in filter(headings.__contains__, _UNITS):
+        check_unit(headings[column], *_UNITS[column])
+    check_emission_units([headings.get(column) for column in EMISSION_COLUMNS])
+    if ignored := table.unused(headings.values()):
         warnings.warn(f"these columns are not used: {listing(ignored)}.", stacklevel=2)
     return headings
 

@@ -102,6 +102,12 @@ def place(table: Table, readings: dict[str, Written], zone: ZoneInfo | None, tit
             "local time. Name their zone with --timezone.",
             stacklevel=2,
         )
+    if best.zone and _repeats_out_of_order(written, seconds):
+        warnings.warn(
+            f"{title}: its rows are in no order, so those of the hour that comes twice may be swapped. "
+            "Give times in UTC, or with their offset.",
+            stacklevel=2,
+        )
     slots = np.round((seconds - seconds.min()) / (spacing or 1)).astype(np.intp)
     faults = list(_faults(table, written, seconds, spacing, slots))
     if slots.max() > MOST_PERIODS:
@@ -116,6 +122,27 @@ def place(table: Table, readings: dict[str, Written], zone: ZoneInfo | None, tit
     return Placed(Clock(first, period, best.zone if zone is None else None), slots, faults)
 
 
+def skipped_by_clocks(written: Written, rows: Positions, zone: ZoneInfo | None) -> Positions:
+    """Those of these rows whose local time does not exist, because clocks went forward."""
+    if written.shown or written.in_utc or written.midnights or written.times[0].tzinfo:
+        return rows[:0]
+    seconds = _seconds([written.times[row] for row in rows])
+    return rows[
+        np.any([np.isnan(_from_local(seconds, name)) for name in ([zone.key] if zone else CHANGING)], 0)
+    ]
+
+
+def _repeats_out_of_order(written: Written, seconds: np.ndarray) -> bool:
+    steps = np.diff(seconds)
+    unsorted = (steps < 0).any() and (steps > 0).any()
+    return bool(unsorted and not written.midnights and len(set(written.times)) < len(seconds))
+
+
+def _seconds(times: list[datetime]) -> np.ndarray:
+    epoch = _EPOCH if times[0].tzinfo else _EPOCH.replace(tzinfo=None)
+    return np.array([(time - epoch).total_seconds() for time in times])
+
+
 class _Option(NamedTuple):
     irregular: int
     seconds: np.ndarray
@@ -125,18 +152,16 @@ class _Option(NamedTuple):
 
 
 def _best(written: Written, zone: ZoneInfo | None) -> _Option:
-    plain = np.array([(time.replace(tzinfo=time.tzinfo or UTC) - _EPOCH) / SECOND for time in written.times])
-    steps, counts = np.unique(abs(np.diff(plain))[np.diff(plain) != 0], return_counts=True)
+    plain = _seconds(written.times)
+    steps, counts = np.unique(np.diff(np.unique(plain)), return_counts=True)
     spacing = (
         written.period / SECOND if written.period else float(steps[counts.argmax()]) if len(steps) else 0.0
     )
     late = written.ending * (spacing or 3600.0)
 
     def option(seconds: np.ndarray, name: str | None) -> _Option:
-        steps = np.diff(seconds)
-        uneven = min((steps != spacing).sum(), (steps != -spacing).sum()) + (steps == 0).sum() * (
-            spacing == 0
-        )
+        steps = np.diff(np.sort(seconds))
+        uneven = ((steps != spacing) | (steps == 0)).sum()
         return _Option(int(uneven + 2 * np.isnan(seconds).sum()), seconds, spacing, name)
 
     as_written = option(plain - late, None)
@@ -144,13 +169,14 @@ def _best(written: Written, zone: ZoneInfo | None) -> _Option:
     if fixed or (zone is None and not as_written.irregular):
         return as_written
     options = [] if zone else [as_written]
-    for name in [zone.key] if zone else CHANGING:
+    british = bool(written.midnights) and spacing == 1800
+    for name in [zone.key] if zone else ("Europe/London",) * british + CHANGING:
         options += [
             option(_from_local(plain - late, name), name),
             option(_from_local(plain, name) - late, name),
         ]
         if written.midnights:
-            days = np.array([(day.replace(tzinfo=UTC) - _EPOCH) / SECOND for day in written.midnights])
+            days = _seconds(written.midnights)
             options.append(option(_from_local(days, name, repeats=False) + plain - days, name))
     return min(options, key=lambda each: each.irregular)
 
@@ -170,23 +196,17 @@ def _faults(
             return f"{written.shown} {(time - datetime.min) / HOUR:g}"
         return f"{time:%H:%M}" if written.shown else f"{time:%Y-%m-%d %H:%M}"
 
-    steps, period = np.diff(seconds), timedelta(seconds=spacing)
-    if len(steps) and (steps < 0).all() and not written.shown:  # the newest row comes first
-        steps = -steps
-    rows = dict(zip(seconds[::-1].tolist(), range(len(seconds))[::-1], strict=True))
+    order = np.argsort(seconds, kind="stable")
+    steps, period = np.diff(seconds[order]), timedelta(seconds=spacing)
     clocks = "" if written.shown else " If the clocks changed, add --timezone."
-    for row in (1 + np.flatnonzero((steps != spacing) | (steps == 0))).tolist():
-        where, step = f"{table.row_word} {table.lines[row]}", steps[row - 1]
-        before, time = written.times[row - 1], written.times[row]
-        first, last = sorted(slots[row - 1 : row + 1].tolist())
-        if (earlier := rows[seconds[row]]) < row:
-            first = last = int(slots[row])
-            other = f"{table.row_word} {table.lines[earlier]}"
+    for at in np.flatnonzero((steps != spacing) | (steps == 0)).tolist():
+        previous, row = order[at : at + 2].tolist()
+        where, step = f"{table.row_word} {table.lines[row]}", steps[at]
+        before, time = written.times[previous], written.times[row]
+        first, last = int(slots[previous]), int(slots[row])
+        if step == 0:
+            other = f"{table.row_word} {table.lines[previous]}"
             message = f"{where} repeats {show(time)} of {other}. Keep one of them.{clocks}"
-        elif step < 0 or (
-            step > spacing and seconds[row - 1] + spacing in rows and seconds[row] > seconds[row - 1]
-        ):
-            message = f"{where} is out of order: {show(time)} follows {show(before)}. Sort the rows."
         elif step % spacing:
             message = (
                 f"{where}: {show(time)} follows {show(before)}, but most rows are {in_minutes(period)} "
@@ -194,7 +214,7 @@ def _faults(
             )
         else:
             first, last = first + 1, last - 1
-            missing = show(min(before, time) + period)
+            missing = show(before + period)
             message = (
                 f"{where} leaves a gap: {show(time)} follows {show(before)}, so {missing} is missing. "
                 f"Add the missing rows, or choose other periods with --start and --steps.{clocks}"

@@ -8,20 +8,33 @@ from typing import Any, Literal
 
 import numpy as np
 
-from iplux.dispatch.emissions import find_generator
+from iplux.dispatch.emissions import generator_finder
 from iplux.dispatch.grid import Buses, Grid, Numbers, Positions
 from iplux.dispatch.names import bus_positions, plain, title
+from iplux.tables.units import MONEY, spelt
 from iplux_core.errors import InputError, listing, naming
 
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$|[\s_]([kmgt]wh?|[km]va|pu)$")
-_POWER = re.compile(r"(?:in )?([kmgt]?)w(h?)(?: ?/ ?(h|period|interval|\d+ ?min))?")
-_PRICE = re.compile(r"(\S{0,5}) ?(?:/|per) ?([kmg])wh")
+_JOINED = re.compile(
+    r"(?<=[a-z0-9])(?=(?:kW|MW|GW)$)|(?i:(?<=[a-z0-9])(?=[kmgt]wh$))"
+    r"|(?i:(?:(?<=load)|(?<=demand)|(?<=power))(?=[kmg]w$))"
+)
+_WORD = re.compile(
+    r"(?i:(?:(?<![a-z])(?:ct?|cents?|p)[ _]?)?(?:/|per)[ _]?[kmg]wh)"
+    r"|(?<![A-Za-z])(?:kW|GW|MW|kw|gw|kVAr?|Wh|W$"
+    r"|(?i:[kmgt]wh|(?:kilo|mega|giga)?watts?[ -]?(?:hours?)?|kvar))(?![A-Za-z])"
+)
+_POWER = re.compile(r"([kmgt]?)w(h?)(?:/(h|period|interval|\d+min))?")
+_REACTIVE = re.compile(r"([kmg]?)var")
+_PRICE = re.compile(rf"(|{MONEY}|[a-z]{{3}}|c|ct|cents?|¢|p|øre|öre)/([kmg])wh")
+_CENTS = ("c", "ct", "cent", "cents", "¢", "p", "øre", "öre")
 _OTHER = re.compile(
-    r"[kmg]?var?h?|p\.?u\.?|%|k?[av]|[kmgt]?j|hp|(mm)?btu.*|.*wh?\b.*/.*|.*/ ?[kmgt]?w.*|[$€£]|eur|usd"
+    rf"[kmg]?var?h?|p\.?u\.?|%|k?[av]|[kmgt]?j|hp|(mm)?btu.*|.*wh?\b.*/.*|.*/[kmgt]?w.*|{MONEY}|[\d万].*wh?"
 )
 _PREFIX = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _PLACE = re.compile(r"(?:load[\s_]*)?(zone|area|bus)[\s_:]*(.+)")
 _SUFFIX = re.compile(r"(.+?)[\s_.]+(price|reactive|q_mvar|p_mw|p)")
+_WANTED = {"factor": "a plain number", "price": "a price per MWh", "reactive": "in Mvar"}
 _FACTOR = ("factor", "loadfactor", "scale", "scaling")
 _TOTAL = ("load", "demand", "totalload", "totaldemand")
 
@@ -56,6 +69,7 @@ class Names:
         }
         titles = (title(units, g) for g in range(len(units)))
         self._units = {plain(spelling): str(spelling) for spelling in (*units.name, *titles)}
+        self._find = generator_finder(units)
         self._fixed: dict[str, list[int]] = {}
         if fixed is not None:
             for k, name in enumerate(fixed.name):
@@ -106,7 +120,7 @@ class Names:
         if word in _FACTOR or word in _TOTAL:
             return Column("factor" if word in _FACTOR else "load")
         if (position := self._generator(plain(heading), name)) is not None:
-            if _PRICE.fullmatch(unit):
+            if _PRICE.fullmatch(spelt(unit)):
                 return Column("price", position)
             if units.sign[position] < 0:
                 raise InputError(
@@ -130,7 +144,7 @@ class Names:
         # A bare number is a zone or a bus, never a generator.
         for spelling in (*names, names[-1].replace("_", " ")):
             if spelling and spelling in self._units and not spelling.isdecimal():
-                return find_generator(self.grid.generators, self._units[spelling])
+                return self._find(self._units[spelling])
         return None
 
     def _element(self, heading: str) -> Column | None:
@@ -151,37 +165,59 @@ class Names:
         return None
 
 
-def conversion(column: Column, *headings: str) -> tuple[float, bool]:
-    """By the first heading with a unit: the factor to MW, to a price per MWh or to 1; and if it is per
-    period.
+def conversion(column: Column, heading: str, target: str, stated: str = "") -> tuple[float, bool]:
+    """The factor to MW, to a price per MWh or to 1; and if it is per period.
+
+    The unit is the first in the file's heading, in what the user says it means, or `stated` in its rows.
     """
-    for heading in headings:
-        text = plain(heading)
-        for unit in (
-            *re.findall(r"[(\[]([^()\[\]]*)[)\]]", text),
-            _split(heading)[1],
-            re.sub("^w$", "", text),
-        ):
-            power, price = _POWER.fullmatch(unit := unit.strip()), _PRICE.fullmatch(unit)
-            if column.kind == "reactive" or not (power or price or (unit != text and _OTHER.fullmatch(unit))):
-                continue
-            if column.kind == "factor" and re.fullmatch(r"%|p\.?u\.?", unit):
-                return 0.01 if unit == "%" else 1.0, False
-            if column.kind == "price" and price:
-                return (0.01 if price[1] in ("c", "ct", "cent", "cents", "¢", "p") else 1) / _PREFIX[
-                    price[2]
-                ], False
-            if column.kind not in ("factor", "price") and power and (power[2] or not power[3]):
-                return _PREFIX[power[1]], bool(power[2]) and power[3] != "h"
-            wanted = {"factor": "a plain number", "price": "a price per MWh"}.get(column.kind, "in MW or MWh")
-            raise InputError(
-                f"column '{heading}' is not {wanted}. Convert it, or say what it is with --column."
-            )
+    remarks = []
+    for text in (heading, target):
+        brackets = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)
+        alone = [text] if re.fullmatch(r"(?i)[kmgt]wh?|wh|\S{0,5}/[kmg]wh", text) else []
+        # A price's own unit comes before the MWh at its end.
+        words = _WORD.findall(text) if column.kind == "price" else []
+        for unit in (*brackets, *alone, *words, _split(text)[1]):
+            if found := _factor(column, heading, spelt(unit.replace("_", " "))):
+                return found
+        remarks += [remark for remark in brackets if remark.strip("- ")]
+    # The name of a unit of the grid may hold anything.
+    described = heading != target or column.kind in ("factor", "load")
+    for unit in (stated, *(_WORD.findall(heading) if described else ())):
+        if found := _factor(column, heading, spelt(unit)):
+            return found
+    if remarks and described:
+        wanted = _WANTED.get(column.kind, "in MW")
+        warnings.warn(
+            f"column '{heading}' is taken to be {wanted}, whatever '{remarks[0]}' means.", stacklevel=2
+        )
     return 1.0, False
+
+
+def _factor(column: Column, heading: str, unit: str) -> tuple[float, bool] | None:
+    """None if this is no unit."""
+    power, price = _POWER.fullmatch(unit), _PRICE.fullmatch(unit)
+    if column.kind == "reactive":
+        return (_PREFIX[reactive[1]], False) if (reactive := _REACTIVE.fullmatch(unit)) else None
+    if not (power or price or _OTHER.fullmatch(unit)):
+        return None
+    if column.kind == "factor" and re.fullmatch(r"%|p\.?u\.?", unit):
+        return 0.01 if unit == "%" else 1.0, False
+    if column.kind == "price" and price:
+        return (0.01 if price[1] in _CENTS else 1) / _PREFIX[price[2]], False
+    if column.kind == "price" and unit == "mwh":
+        return 1.0, False
+    if column.kind not in ("factor", "price") and power and (power[2] or not power[3]):
+        return _PREFIX[power[1]], bool(power[2]) and power[3] != "h"
+    wanted = _WANTED.get(column.kind, "in MW or MWh")
+    raise InputError(f"column '{heading}' is not {wanted}. Convert it, or say what it is with --column.")
+
+
+def is_unit(text: str) -> bool:
+    return any(pattern.fullmatch(spelt(text)) for pattern in (_POWER, _PRICE, _OTHER))
 
 
 def _split(heading: str) -> tuple[str, str]:
     """The name and its unit."""
-    text = plain(heading)
+    text = plain(_JOINED.sub(" ", heading, count=1))
     unit = _UNIT.search(text)
     return (text[: unit.start()], (unit[1] or unit[2] or "").strip()) if unit else (text, "")

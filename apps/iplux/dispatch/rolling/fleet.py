@@ -2,7 +2,7 @@
 
 import math
 import os
-import re
+import warnings
 from dataclasses import replace
 from numbers import Real
 
@@ -14,6 +14,7 @@ from iplux.dispatch.names import bus_positions, plain
 from iplux.dispatch.readers import assembly
 from iplux.tables import Table, opened
 from iplux.tables.numerals import is_number
+from iplux.tables.units import MONEY, bracketed, check_unit, spelt
 from iplux_core.errors import InputError, listing
 
 _REQUIRED = ("bus", "power_mw", "energy_mwh")
@@ -24,6 +25,14 @@ _OPTIONAL = {
     "discharge_efficiency": 1.0,
     "final_soc_percent": 0.0,
     "end_value": 0.0,
+}
+# By the end of a column's name: the units that its heading may state, and how to ask for them.
+_UNITS = {
+    "mw": ("mw", "MW"),
+    "mwh": ("mwh", "MWh"),
+    "percent": ("%", "percent"),
+    "efficiency": (r"%|1|p\.?u\.?", "shares of 1, or percent"),
+    "value": (f"{MONEY}?(/mwh)?", "money per MWh"),
 }
 
 
@@ -71,7 +80,7 @@ def with_ending(grid: Grid, final_soc: float | None, end_value: float | None) ->
 
 def with_storage(grid: Grid, source: pd.DataFrame | str | os.PathLike[str]) -> Grid:
     """Add a storage unit for each row of a table."""
-    with opened(source, "the storage") as table:
+    with opened(source, "the storage", (*_REQUIRED, *_OPTIONAL)) as table:
         added = _storage_units(grid, table)
     return replace(grid, generators=assembly.join_generators([grid.generators, added]))
 
@@ -92,22 +101,26 @@ def _storage_units(grid: Grid, table: Table) -> Generators:
     headings = {name: table.find(name, name.removesuffix("_mw").removesuffix("_mwh")) for name in _REQUIRED}
     headings |= {name: table.find(name, name.removesuffix("_mwh")) for name in ("name", *_OPTIONAL)}
     numeric = [h for h, cells in zip(table.header, table.columns, strict=True) if any(map(is_number, cells))]
-    strange = [h for h in numeric if h not in headings.values() or re.search("[kg]w", h, re.IGNORECASE)]
+    strange = [h for h in numeric if h not in headings.values()]
     if strange or not all(headings[name] for name in _REQUIRED):
         raise InputError(
             f"it needs the columns {', '.join(_REQUIRED)} and may have name, {', '.join(_OPTIONAL)}. "
             f"This one has: {', '.join(table.header)}."
         )
+    if ignored := table.unused(headings.values()):
+        warnings.warn(f"these columns of the storage are not used: {listing(ignored)}.", stacklevel=2)
 
     def numbers(name: str, least: Numbers | float, most: Numbers | float, rule: str) -> Numbers:
         heading, default = headings[name], _OPTIONAL.get(name)
+        if heading is None:
+            return np.full(len(table), default)
+        check_unit(heading, *_UNITS[name.rpartition("_")[2]])
         percent = 1.0 if "percent" in name else 0.01 if "efficiency" in name else None
-        values = (
-            table.numbers(heading, blank=default, percent=percent)
-            if heading
-            else np.full(len(table), default)
-        )
-        if heading and (wrong := (values < least) | (values > most)).any():
+        if "efficiency" in name and spelt(bracketed(heading)) == "%":
+            values = table.numbers(heading, blank=100.0, percent=1.0) / 100
+        else:
+            values = table.numbers(heading, blank=default, percent=percent)
+        if (wrong := (values < least) | (values > most)).any():
             row = int(wrong.argmax())
             raise InputError(f"{table.place(row, heading)}: it must be {rule}, not {values[row]:g}.")
         return values

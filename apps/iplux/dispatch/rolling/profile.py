@@ -22,6 +22,9 @@ from iplux.dispatch.rolling.times import HOUR
 from iplux_core.errors import InputError, counted, listing
 from iplux_datasets.profiles import PROFILES
 
+MOST_STEPS = 600_000
+"""A little more than a year of minutes."""
+
 Sources = Source | Sequence[Source]
 
 
@@ -114,6 +117,11 @@ def read_profile(
     if missing := [repr(source) for source in meanings if source not in reader.found]:
         raise InputError(f"--column names {listing(missing)}, which no profile or forecast has.")
     sheets, clock = line_up(happens + expected, length)
+    if min(used[1], len(sheets[0])) - used[0] > MOST_STEPS:
+        raise InputError(
+            f"the profile has {len(sheets[0]):,} periods, and one run may use at most {MOST_STEPS:,}. "
+            "Choose some with --start and --steps, or make the periods longer."
+        )
     for first, last, message in sorted(fault for sheet in sheets for fault in sheet.faults):
         if last >= used[0] and first < min(used[1], len(sheets[0])):
             raise InputError(message)

@@ -51,9 +51,9 @@ class Schedule(Report):
     @cached_property
     def steps(self) -> pd.DataFrame:
         """Each step's status, iterations and seconds, its costs, and its totals in MW."""
-        return self._history.steps.set_axis(self._index).join(
-            [self._table("totals"), self._table("losses"), self._table("overloads")]
-        )
+        # Side by side, since a local time comes twice when clocks go back.
+        tables = map(self._table, ("totals", "losses", "overloads"))
+        return pd.concat([self._history.steps.set_axis(self._index), *tables], axis=1)
 
     @cached_property
     def generation(self) -> pd.DataFrame:

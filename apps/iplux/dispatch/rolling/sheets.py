@@ -1,6 +1,7 @@
 """Read each source of a profile into series with a meaning, and line these up in time."""
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,18 +13,22 @@ import numpy as np
 import pandas as pd
 
 from iplux.dispatch.grid import Numbers
-from iplux.dispatch.rolling.clock import Clock, Fault, in_minutes, place
-from iplux.dispatch.rolling.columns import Column, Names, conversion
-from iplux.dispatch.rolling.sources import Source, as_table, by_element, long_parts
+from iplux.dispatch.rolling.clock import Clock, Fault, Placed, in_minutes, place, skipped_by_clocks
+from iplux.dispatch.rolling.columns import Column, Names, conversion, is_unit
+from iplux.dispatch.rolling.long_files import check_sum, label, long_parts, names_places
+from iplux.dispatch.rolling.sources import Source, as_table, by_element
 from iplux.dispatch.rolling.times import HOUR, read_times, time_headings
 from iplux.tables import Table
 from iplux.tables.numerals import is_number
-from iplux.tables.table import key
+from iplux.tables.table import key, lacks_value
 from iplux_core.errors import InputError, listing, naming
 from iplux_datasets.profiles import PROFILES
 
 ROUNDING = 1e-3
 """Available power may fall below zero by this share of its peak, or by as many MW."""
+_HARMLESS = re.compile(
+    r"(week)?day(ofweek|name|type)?|month|season|holiday|(note|remark|comment)s?|description|.*dst.*"
+)
 
 
 class Series(NamedTuple):
@@ -81,8 +86,15 @@ class Reader:
                 if key(target) not in ("time", "zone")
             }
             roles, times = time_headings(table, meant)
-            parts, keys = long_parts(table, roles.values(), meant)
-            given = [h for h in table.header if h not in (*times, *keys)]
+            units = _unit_headings(table)
+            parts, keys = long_parts(table, roles.values(), {*meant, *times, *units})
+            given = [h for h in table.header if h not in (*times, *keys, *units)]
+            if meant and not roles and not self.period and (left_out := table.unused([*meant, *units])):
+                warnings.warn(
+                    f"{title}: no times are found in {listing(left_out)}, so each row is the next period. "
+                    "Give its minutes with --period, unless it is an hour.",
+                    stacklevel=2,
+                )
             if keys:
                 chosen = self._of_long(
                     parts,
@@ -97,10 +109,16 @@ class Reader:
                     "there is no column of load or available power. Add one named factor or load."
                 )
             sheets = [
-                self._sheet(title, part, roles, each)
+                self._sheet(f"{title} ({label(part, keys[0])})" if keys else title, part, roles, each, units)
                 for part, each in zip(parts, chosen, strict=True)
                 if each
             ]
+            if len({(sheet.clock.first, len(sheet)) for sheet in sheets}) > 1:
+                warnings.warn(
+                    f"{min(sheets, key=len).title} covers other periods than the rest of its file. "
+                    "Only those that all have are used.",
+                    stacklevel=2,
+                )
             return _without_total(sheets) if keys else sheets
 
     def _meant(self, headings: Sequence[str]) -> dict[str, str]:
@@ -120,7 +138,7 @@ class Reader:
 
     def _of_wide(self, table: Table, targets: dict[str, str], chosen: bool) -> list[tuple[Series, str]]:
         used: dict[Column, str] = {}
-        found = []
+        found, ignored = [], []
         for (heading, target), column in zip(
             targets.items(), self.names.interpret(list(targets.values())), strict=True
         ):
@@ -133,6 +151,10 @@ class Reader:
                 continue
             elif chosen or any(map(is_number, table.text(heading))):
                 raise self.names.unknown(target)
+            elif any(table.text(heading)) and not _HARMLESS.fullmatch(key(heading)):
+                ignored.append(heading)
+        if found and ignored:
+            warnings.warn(f"these columns of the profile are not used: {listing(ignored)}.", stacklevel=2)
         return found
 
     def _of_long(
@@ -144,50 +166,121 @@ class Reader:
                 f"it has a row for each {keys[0]} and time. Choose one of {listing(targets)} with --column."
             )
         ((heading, target),) = targets.items()
+        meant = {name: self._meant(list(dict.fromkeys(label(p, name) for p in parts))) for name in keys}
+        meant = {name: rows for name, rows in meant.items() if rows}
+        kept = [part for part in parts if all(label(part, name) in rows for name, rows in meant.items())]
+        if not kept:
+            raise InputError(f"no row has all that --column names in {listing(meant)}.")
+        # Naming a kind of row, such as the actual load, leaves it to the other columns to say whose it is.
+        kinds = [
+            name
+            for name, rows in meant.items()
+            if not names_places(name, parts) and set(map(key, rows.values())) <= {"load", "demand"}
+        ]
         suffix = " price" if "price" in key(target) else ""
-        for name in keys:
-            cells = [part.text(name)[0] for part in parts]
-            meant = self._meant(list(dict.fromkeys(cells)))
-            prefix = (
-                f"{key(name)} " if key(name) in ("bus", "zone", "area") and all(map(is_number, cells)) else ""
-            )
-            wanted = [meant.get(cell, "" if meant else f"{prefix}{cell}{suffix}") for cell in cells]
+        owners = [name for name in meant if name not in kinds] or [name for name in keys if name not in kinds]
+        for name in owners:
+            cells = [label(part, name) for part in kept]
+            place = re.match("bus|zone|area", key(name))
+            prefix = f"{place[0]} " if place and all(map(is_number, cells)) else ""
+            wanted = [meant[name][cell] if name in meant else f"{prefix}{cell}{suffix}" for cell in cells]
             columns = self.names.interpret(wanted)
-            if meant or all(columns):
-                for each in (
-                    each for each, column in zip(wanted, columns, strict=True) if each and not column
-                ):
-                    raise self.names.unknown(each)
-                pairs = zip(wanted, columns, strict=True)
-                return [
-                    [(Series(heading, c, np.zeros(0), adds_up=True), each)] if c else [] for each, c in pairs
-                ]
-        (column,) = self.names.interpret([target])
-        if column is None or column.kind in ("factor", "price"):
-            raise self.names.unknown(heading)
-        if not chosen:
-            zones = listing(part.text(keys[0])[0] for part in parts)
-            warnings.warn(
-                f"{self.names.grid.name} does not have all of {zones}, so their values are added up.",
-                stacklevel=2,
-            )
-        return [[(Series(heading, column, np.zeros(0), adds_up=True), target)]] * len(parts)
+            if name in meant or all(columns):
+                settled = [name, *meant]
+                break
+        else:
+            wanted, settled = ["load" if kinds else target] * len(kept), kinds
+            columns = self.names.interpret(wanted[:1]) * len(kept)
+            if columns[0] is None or columns[0].kind in ("factor", "price"):
+                raise self.names.unknown(heading)
+            if not chosen and len(kept) > 1 and names_places(keys[0], kept):
+                zones = listing(dict.fromkeys(label(part, keys[0]) for part in kept))
+                warnings.warn(
+                    f"{self.names.grid.name} does not have all of {zones}, so their values are added up.",
+                    stacklevel=2,
+                )
+        check_sum(kept, keys, settled)
+        found = {}
+        for part, each, column in zip(kept, wanted, columns, strict=True):
+            if column is None:
+                raise self.names.unknown(each)
+            found[id(part)] = [(Series(heading, column, np.zeros(0), adds_up=True), each)]
+        return [found.get(id(part), []) for part in parts]
+
+    def _placed(
+        self, title: str, table: Table, roles: dict[str, str], found: list[Series]
+    ) -> tuple[Table, Placed]:
+        """Without empty rows in an hour that clocks skip, or between coarser values."""
+
+        def empty_rows() -> list[int]:
+            rows: Sequence[int] = range(len(table))
+            for series in found:
+                cells = table.text(series.heading)
+                lacking = set(filter(lacks_value, {cells[row] for row in rows}))
+                rows = [row for row in rows if cells[row] in lacking]
+            return list(rows)
+
+        readings = read_times(table, roles, self.period, self.order)
+        empty = np.array(empty_rows(), np.intp)
+        if not readings or len(empty) in (0, len(table)):
+            return table, place(table, readings, self.zone, title)
+        written, rows = next(iter(readings.values())), np.arange(len(table))
+        if len(skipped := skipped_by_clocks(written, empty, self.zone)):
+            return self._placed(title, table.take(np.delete(rows, skipped).tolist()), roles, found)
+        placed = place(table, readings, self.zone, title)
+        filled = np.unique(np.delete(placed.slots, empty))
+        stride = int(np.gcd.reduce(np.diff(filled))) if len(filled) > 2 else 1
+        if stride == 1 or written.period or not placed.clock.period or any(s.per_period for s in found):
+            return table, placed
+        warnings.warn(
+            f"{title} has values only every {in_minutes(stride * placed.clock.period)}, "
+            "so a period lasts that long.",
+            stacklevel=2,
+        )
+        table = table.take(rows[(placed.slots - filled[0]) % stride == 0].tolist())
+        return table, place(table, read_times(table, roles, self.period, self.order), self.zone, title)
 
     def _sheet(
-        self, title: str, table: Table, roles: dict[str, str], chosen: list[tuple[Series, str]]
+        self,
+        title: str,
+        table: Table,
+        roles: dict[str, str],
+        chosen: list[tuple[Series, str]],
+        units: list[str],
     ) -> Sheet:
-        placed = place(table, read_times(table, roles, self.period, self.order), self.zone, title)
-        faults, found = list(placed.faults), []
+        stated = sorted({cell for heading in units for cell in table.text(heading) if cell})
+        factors, wanted = [], []
         for series, target in chosen:
-            factor, per_period = conversion(series.column, series.heading, target)
+            options = {conversion(series.column, series.heading, target, unit) for unit in stated or [""]}
+            if len(options) > 1:
+                raise InputError(
+                    f"column '{units[0]}' has {listing(stated)} for one series. Give it one unit."
+                )
+            factor, per_period = options.pop()
+            factors.append(factor)
+            wanted.append(series._replace(per_period=per_period))
+        table, placed = self._placed(title, table, roles, wanted)
+        faults, found = list(placed.faults), []
+        for series, factor in zip(wanted, factors, strict=True):
             numbers, unread = _numbers(table, series, factor)
             faults += [
                 Fault(slot := int(placed.slots[row]), slot, message) for row, message in unread.items()
             ]
             values = np.zeros(placed.slots.max() + 1)
             values[placed.slots] = np.nan_to_num(numbers)
-            found.append(series._replace(values=values, per_period=per_period))
+            found.append(series._replace(values=values))
         return Sheet(title, placed.clock, found, faults)
+
+
+def _unit_headings(table: Table) -> list[str]:
+    """The columns that give the unit of each row."""
+    return [
+        heading
+        for heading, cells in zip(table.header, table.columns, strict=True)
+        if re.search("units?$|uom|einheit|unité", key(heading))
+        and any(cells)
+        and all(map(is_unit, set(cells) - {""}))
+    ]
 
 
 def _numbers(table: Table, series: Series, factor: float) -> tuple[Numbers, dict[int, str]]:
@@ -213,9 +306,7 @@ def _without_total(sheets: list[Sheet]) -> list[Sheet]:
     total = int(values.sum(axis=1).argmax())
     if values.shape[1] < 2 or not np.allclose(2 * values[total], values.sum(axis=0), rtol=1e-4):
         return sheets
-    warnings.warn(
-        f"{sheets[0].title}: one of its zones is the sum of the others, and is left out.", stacklevel=2
-    )
+    warnings.warn(f"{sheets[total].title} is the sum of the others, and is left out.", stacklevel=2)
     return sheets[:total] + sheets[total + 1 :]
 
 

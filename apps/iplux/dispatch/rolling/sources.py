@@ -1,7 +1,8 @@
-"""The tables behind a profile: from files, DataFrames and pandapower's data sources, wide or long."""
+"""The tables behind a profile: from files, DataFrames and pandapower's data sources."""
 
 import os
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,15 +12,11 @@ import pandas as pd
 from iplux.dispatch.rolling.times import time_headings
 from iplux.tables import Table, read_table
 from iplux.tables.files import read_text
-from iplux.tables.numerals import is_number
-from iplux.tables.table import key
 from iplux.tables.workbooks import workbook_and_sheet
-from iplux_core.errors import InputError
+from iplux_core.errors import InputError, listing
 from iplux_datasets.profiles import PROFILES
 
 Source: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str] | Mapping[Any, Any]
-
-_KEYS = ("zone", "area", "bus", "node", "region", "name", "id", "unit", "generator", "gen")
 
 
 def by_element(source: Mapping[Any, Any]) -> list[tuple[Any, str]]:
@@ -54,34 +51,53 @@ def as_table(source: Any) -> Table:
         raise InputError("the DataFrame is empty.")
     if isinstance(frame.columns, pd.MultiIndex):
         frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)
-    if isinstance(frame.index, pd.PeriodIndex):
-        frame = frame.to_timestamp()
-    if isinstance(frame.index, pd.DatetimeIndex) or frame.index.inferred_type in ("string", "datetime"):
-        frame = frame.rename_axis(frame.index.name or "index")
-    indexed = any(name is not None for name in frame.index.names)
-    return Table.from_frame(frame.reset_index(allow_duplicates=True) if indexed else frame)
+    flat = _with_index(frame).copy(deep=False)
+    for position, dtype in enumerate(flat.dtypes):
+        if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+            flat.isetitem(position, _starts(flat.iloc[:, position]).array)
+    table = Table.from_frame(flat)
+    if not time_headings(table)[0]:
+        _warn_of_uneven_numbers(frame.index)
+    return table
 
 
-def long_parts(
-    table: Table, times: Collection[str], values: Collection[str]
-) -> tuple[list[Table], list[str]]:
-    """Of a table with a row for each zone and time: a table for each zone, and the columns that name it."""
-    moments = list(zip(*(table.text(heading) for heading in times), strict=True))
-    if not moments or len(set(moments)) > 0.6 * len(moments):
-        return [table], []
-    names = [
-        heading
-        for heading, cells in zip(table.header, table.columns, strict=True)
-        if heading not in (*times, *values) and (key(heading) in _KEYS or not any(map(is_number, cells[:50])))
-    ]
-    distinct = {heading: len(set(zip(moments, table.text(heading), strict=True))) for heading in names}
-    if max(distinct.values(), default=0) < 0.75 * len(moments):
-        return [table], []
-    finest = max(distinct, key=distinct.__getitem__)
-    groups = pd.Series(table.text(finest)).groupby(table.text(finest), sort=False).indices.values()
-    parts = [table.take(rows.tolist()) for rows in groups]
-    constant = [name for name in names if all(len(set(part.text(name))) == 1 for part in parts)]
-    return parts, sorted(constant, key=lambda name: -distinct[name])
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """Every level of the index becomes a column, unless it is one without a name that numbers the rows."""
+    index = frame.index
+    if index.nlevels == 1 and index.name is None and _starts(index).dtype.kind in "iuf":
+        return frame
+    headings = set(map(str, frame.columns))
+    levels = {
+        str(name if name is not None else "index" if index.nlevels == 1 else f"index {k}"): k
+        for k, name in enumerate(index.names)
+    }
+    columns = {name: index.get_level_values(k) for name, k in levels.items() if name not in headings}
+    return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1) if columns else frame
+
+
+def _starts(values: Any) -> Any:
+    """The start of each period or interval."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(values).to_timestamp()
+    if not isinstance(values.dtype, pd.IntervalDtype):
+        return values
+    intervals = pd.IntervalIndex(values)
+    distinct = intervals.unique().sort_values()
+    if len(distinct) > 1 and not (distinct.left[1:] == distinct.right[:-1]).any():
+        raise InputError("its intervals do not join. Let each start where the one before it ends.")
+    if len(distinct) == 1 and intervals.left.dtype.kind == "M":
+        return pd.Index([f"{each.left} - {each.right}" for each in intervals])
+    return intervals.left
+
+
+def _warn_of_uneven_numbers(index: pd.Index) -> None:
+    numbers = _starts(index)
+    if index.name is None and numbers.dtype.kind in "iuf" and (np.diff(numbers) != 1).any():
+        warnings.warn(
+            f"the profile's index ({listing(index[:4])}) is not used: each row is the next period. "
+            "Give an index of times, or name it period or hour.",
+            stacklevel=2,
+        )
 
 
 def _refuse_blank_rows(table: Table, path: str | os.PathLike[str]) -> None:

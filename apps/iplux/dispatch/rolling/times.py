@@ -1,10 +1,10 @@
 """Find a table's columns of time, by their content or heading, and read each row's time as written."""
 
 import re
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,10 @@ _NUMBERED = {
 _ENDING = re.compile(
     r"(?i)(?<![a-z])(end(e|ing|ed)?|he|bis|to|until)(?![a-z])|(hour|interval|period|time)end"
 )
+_RECORDED = re.compile(r"(?i)publish|creat|updat|chang|issue|modif")
+_HALF_HOURLY = re.compile(r"(settlement|trading)period")
+# The periods of a day, with those of the days on which clocks change.
+_DAYS = {(23, 24, 25): 24, (46, 48, 50): 48, (92, 96, 100): 96, (276, 288, 300): 288}
 _SERIALS, _UNIX_SECONDS = (20_000, 80_000), (1e8, 5e9)
 
 
@@ -58,11 +62,12 @@ def time_headings(table: Table, values: Collection[str] = ()) -> tuple[dict[str,
     if not found and table.header[0] == "":  # pandas writes an index that has no name under an empty heading
         found["time"] = [""]
 
-    def merit(heading: str) -> tuple[int, bool, bool]:
-        distinct = len(set(table.text(heading)))
-        return round(np.log(distinct)), not _ENDING.search(heading), bool(re.search("(?i)utc|gmt", heading))
+    def merit(heading: str) -> tuple[bool, int, bool, bool]:
+        distinct = round(np.log(len(set(table.text(heading)))))
+        utc = bool(re.search("(?i)utc|gmt", heading))
+        return not _RECORDED.search(heading), distinct, not _ENDING.search(heading), utc
 
-    return {role: max(names, key=merit) for role, names in found.items()}, [
+    return {role: max(names, key=merit) if names[1:] else names[0] for role, names in found.items()}, [
         name for names in found.values() for name in names
     ]
 
@@ -73,6 +78,7 @@ def _role(heading: str, cells: list[str]) -> str | None:
     if all(map(is_number, sample)):
         timely = named == "time" or re.search("(?i)date|time|datum|zeit", heading)
         return "date" if timely and _epoch(cells) is not None else named
+    sample = [re.sub(r"(?<=:\d\d)[-–—](?=\d\d?:)", " - ", cell) for cell in sample]
     for role, fits in (("clock", dates.is_time_of_day), ("date", dates.is_moment)):
         if 2 * sum(not is_number(cell) and fits(cell) for cell in sample) >= len(sample):
             return role
@@ -113,14 +119,32 @@ def read_times(
             "Give year, month and day, or one column of dates such as 2024-01-31 13:00."
         )
     if "clock" in roles:
-        times = dates.read_times_of_day(
-            table.text(roles["clock"]), lambda row: table.place(row, roles["clock"])
-        )
-        steps = [(time - before + DAY / 2) % DAY - DAY / 2 for before, time in pairwise(times)]
-        passed = np.cumsum(np.array([datetime.min + 1000 * DAY + times[0], *steps], object)).tolist()
-        return {"": Written(passed, "clock", _length_of_range(table.text(roles["clock"])[0]))}
+        return {"": _undated(table, roles["clock"])}
     role = next((role for role in ("time", "hour", "period") if role in roles), None)
+    if role == "period" and period is None and _HALF_HOURLY.fullmatch(key(roles[role])):
+        warnings.warn(f"each {roles[role]} counts as an hour. For half-hours, add --period 30.", stacklevel=2)
     return {"": _numbered(table, roles[role], in_hours=role == "hour")} if role else {}
+
+
+def _undated(table: Table, heading: str) -> Written:
+    cells = dates.with_ranges(table.text(heading))
+    times = dates.read_durations(cells)
+    if times is None:
+        of_day = dates.read_times_of_day(cells, lambda row: table.place(row, heading))
+        times = [timedelta(seconds=round(3600 * h)) for h in _past_midnight([time / HOUR for time in of_day])]
+    return Written([datetime.min + 1000 * DAY + time for time in times], "clock", _length_of_range(cells[0]))
+
+
+def _past_midnight(hours: list[float]) -> list[float]:
+    """Hours of the day run on into the next, unless they are those of one day in another order."""
+    steps = np.diff(hours, prepend=hours[0])
+    running = hours + 24 * np.cumsum((steps < -12).astype(int) - (steps > 12))
+    running += 24 * np.ceil(max(0, -running.min()) / 24)
+    for option in (running, np.array(hours)):
+        gaps = np.diff(option if option is running else np.sort(option))
+        if np.allclose(gaps, gaps[:1]) and gaps.all():
+            return list(map(float, option))
+    return list(map(float, running))
 
 
 def _dated(
@@ -133,16 +157,20 @@ def _dated(
         heading = roles["day"]
         parts = (table.numbers(roles[role]) for role in ("year", "month", "day"))
         cells = [f"{year:g}-{month:g}-{day:g}" for year, month, day in zip(*parts, strict=True)]
-    days = [re.sub(r"[ T]0?0:00(:00)?$", "", cell) for cell in cells]
     clocks = table.text(roles["clock"]) if "clock" in roles else _fractions_of_a_day(table, roles.get("time"))
+    days = [re.sub(r"[ T]0?0:00(:00)?$", "", cell) for cell in cells] if clocks else []
     if clocks and not any(":" in day for day in days):
+        clocks = dates.with_ranges([clock.removeprefix("0 days ") for clock in clocks])
         cells, roles = [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)], {}
+    else:
+        cells = dates.with_ranges(cells)
     readings, utc = {}, bool(re.search("(?i)utc|gmt", heading))
     for each, times in dates.read_moments(cells, order, lambda row: table.place(row, heading)).items():
         if any(time.hour or time.minute for time in times) or not roles.keys() & {"hour", "period"}:
-            # ERCOT marks its repeated hour, which it names by its end.
+            # ERCOT marks its repeated hour, which it names by its end. AEMO names every interval so.
             ends = (
                 ending
+                or (heading == "SETTLEMENTDATE" and any(time.minute for time in times))
                 or bool(_ENDING.search(heading) and not clocks)
                 or any(cell.endswith("DST") for cell in cells)
             )
@@ -182,7 +210,7 @@ def _within_days(
     else:
         numbers = _within(table, roles["period"], 0, 86_400)
         first = min(1, *numbers)
-        length = period or _share_of_day(days, [number - first + 1 for number in numbers])
+        length = period or _share_of_day(roles["period"], days, [number - first + 1 for number in numbers])
         offsets = [(number - first) * length for number in numbers]
     return Written(
         [day + offset for day, offset in zip(days, offsets, strict=True)], period=length, midnights=days
@@ -199,22 +227,37 @@ def _within(table: Table, heading: str, least: float, most: float) -> list[float
     return numbers
 
 
-def _share_of_day(days: list[datetime], numbers: list[float]) -> timedelta:
+def _share_of_day(heading: str, days: list[datetime], numbers: list[float]) -> timedelta:
     """The length of periods that are numbered within each day."""
-    last = list(dict(zip(days, numbers, strict=True)).values())
+    last = list(dict(sorted(zip(days, numbers, strict=True))).values())
+    most, settled = max(numbers), bool(_HALF_HOURLY.fullmatch(key(heading)))
     # A count that does not fit with whole hours, such as 23, comes from a gap or a change of clocks.
-    counts = [n for n in last[:-1] if n >= max(1, last[-1] - 2) and (n % 24 == 0 or 24 % n == 0)]
+    counts = [
+        n for n in last[:-1] if n >= max(1, last[-1] - 2) and (n % 24 == 0 or (24 % n == 0 and not settled))
+    ]
     if counts:
         return DAY / max(counts, key=lambda count: (counts.count(count), count))
-    if max(numbers) <= 25:
-        return HOUR
-    raise InputError("no whole day shows how long a period is. Give its minutes with --period.")
+    usual = next((count for lengths, count in _DAYS.items() if most in lengths), None)
+    if settled and most <= 50:
+        count, sure = 48, most > 25
+    elif most <= 25:
+        count, sure = 24, usual is not None
+    elif usual and len(set(numbers)) == most:
+        count, sure = usual, len(last) > 1
+    else:
+        raise InputError("no whole day shows how long a period is. Give its minutes with --period.")
+    if not sure:
+        warnings.warn(
+            f"each '{heading}' is taken to last {1440 // count} minutes. If it does not, add --period.",
+            stacklevel=2,
+        )
+    return DAY / count
 
 
 def _numbered(table: Table, heading: str, *, in_hours: bool) -> Written:
     numbers = _within(table, heading, 0, 1e7)
     if in_hours and max(numbers) <= 24:
-        numbers = (numbers + 24 * np.cumsum(np.diff(numbers, prepend=0) < -12)).tolist()
+        numbers = _past_midnight(numbers)
     # As times, to the second, so that thirds of an hour are evenly spaced.
     times = [datetime.min + timedelta(seconds=round(3600 * number)) for number in numbers]
     whole = all(number.is_integer() for number in numbers)

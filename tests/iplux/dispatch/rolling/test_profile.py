@@ -109,7 +109,7 @@ def test_times_are_read_as_people_write_them(csv, text, first, minutes):
         (timed("2024-01-01 10:00", "2024-01-01 11:00", "Total"), "line 4.*'Total' is not a date"),
         (timed(*(f"2024-01-01 {h}:00" for h in (1, 2, 4, 5))), "line 4 leaves a gap.*03:00 is missing"),
         (timed(*(f"2024-01-01 {h}:00" for h in (1, 2, 2, 3))), "line 4 repeats 2024-01-01 02:00 of line 3"),
-        (timed(*(f"2024-01-01 {h}:00" for h in (1, 2, 4, 3, 5, 6))), "line 4 is out of order"),
+        (timed(*(f"2024-01-01 {h}:00" for h in (5, 1, 2, 6, 3, 2))), "line 7 repeats.* of line 4"),
         (timed(*(f"2024-01-01 {t}" for t in ("1:00", "2:00", "3:00", "3:30"))), "same length"),
         (timed("2024-01-01 10:00Z", "2024-01-01 11:00"), "UTC offset in every row"),
         (timed("2020,1,1,23", "2020,1,2,1", header="Year,Month,Day,Period"), "23:00 is missing"),
