@@ -38,6 +38,10 @@ def table_of(tmp_path):
         CLEAN.replace("1200", "1 200"),
         "name;max;price\nMüller;1.200,0;7,925\nB;80;0,5\n",
         CLEAN.replace("\nB", "\n# a remark\nB"),
+        f"```csv\n{CLEAN}```\n",
+        CLEAN.replace("price\n", "price\n,-,-\n"),
+        CLEAN.replace("1200", "１２００"),
+        "Details,,Values\n" + CLEAN,
     ],
 )
 def test_dialects_read_like_the_clean_file(table_of, content):

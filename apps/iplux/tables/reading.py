@@ -171,6 +171,8 @@ def _delimiter(text: str) -> str:
     def cuts_most_rows(delimiter: str) -> bool:
         rows = sample(delimiter)
         cut = [len(cells) > 1 for cells in rows]
+        if delimiter in ";|" and any(cut) and _is_inside_cells(cut.index(True), sample(",")):
+            return False
         # Titles may outnumber the rows of a short table.
         return any(2 * sum(part) > len(part) for part in (cut, cut[-3:]))
 
@@ -180,6 +182,12 @@ def _delimiter(text: str) -> str:
         return _NO_DELIMITER
     trailing = (mark for mark in ",;" if lines and all(line.endswith(mark) for line in lines))
     return next(chain(filter(cuts_most_rows, _DELIMITERS), trailing), _NO_DELIMITER)
+
+
+def _is_inside_cells(first: int, by_comma: list[list[str]]) -> bool:
+    """Whether commas cut the `first` row with another mark like the header above it, and the rest."""
+    widths = set(map(len, by_comma[first - 1 :])) if first else set()
+    return len(widths) == 1 and min(widths) > 1
 
 
 def _header_position(rows: list[list[str]]) -> int:

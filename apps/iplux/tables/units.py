@@ -8,6 +8,9 @@ from iplux_core.errors import InputError
 
 MONEY = "¤"
 """Stands for any currency in a `spelt` unit."""
+CENTS = ("c", "ct", "cent", "cents", "¢", "p", "øre", "öre")
+ANY_MONEY = rf"(?!(?:{'|'.join(CENTS)}|[kmt](?:{MONEY}|eur|usd)|[kmgt]?wh?|p\.?u\.?|%)(?:/|$))[^/\d]{{0,5}}"
+"""A pattern for whole units of a currency, known or not."""
 
 _CURRENCY = (
     r"(?:us|a|c|nz|r)?\$|[€£¥₹]|(?<![a-z])(?:euros?|eur|usd|dollars?|gbp|chf|[dns][koe]k|pln|czk|huf|aud|cad"

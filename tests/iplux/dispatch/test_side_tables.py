@@ -39,7 +39,7 @@ def emissions_with(heading, value=1):
         (units_with, ["max (MW)", "max [MWel]", "max (in megawatts)"], ["max (W)", "max [MVA]", "max (TW)"]),
         (
             units_with,
-            ["b ($/MWh)", "b [EUR per MWh]", "b (Rs/MW-hr)"],
+            ["b ($/MWh)", "b [EUR per MWh]", "b (Rs/MW-hr)", "b (zł/MWh)"],
             ["b (ct/MWh)", "b (k€/MWh)", "b ($/MMBtu)"],
         ),
         (units_with, ["ramp (MW/h)", "ramp (MW per hour)"], ["ramp (MW/15min)", "ramp [MW/s]", "ramp (%)"]),

@@ -15,7 +15,7 @@ from iplux.dispatch.readers.emission_units import check_emission_units
 from iplux.tables import Table
 from iplux.tables.frames import with_flat_headings, with_levels, with_names
 from iplux.tables.table import key, one_spelling
-from iplux.tables.units import MONEY, check_unit
+from iplux.tables.units import ANY_MONEY, check_unit
 from iplux_core.errors import InputError, listing
 
 MOST_GENERATORS = 100_000
@@ -40,10 +40,10 @@ _COLUMNS = {
 }
 # The units that a heading may state, and how to ask for them.
 _UNITS = {
-    **dict.fromkeys(("min", "max"), ("mw", "MW")),
+    **dict.fromkeys(("min", "max"), ("mw(h|h/h)?", "MW")),
     **dict.fromkeys((RAMP_COLUMN, *RAMP_WAYS), ("mw(/h)?", "MW per hour")),
-    **dict.fromkeys("ac", (f"{MONEY}?(/h|/h?/?mwh?2?/?h?)?", "money per hour, or per MW²h")),
-    "b": (f"{MONEY}?(/mw/?h?|/h/?mw)?", "money per MWh"),
+    **dict.fromkeys("ac", (f"{ANY_MONEY}(/h|/h?/?mwh?2?/?h?)?", "money per hour, or per MW²h")),
+    "b": (f"{ANY_MONEY}(/mw/?h?|/h/?mw)?", "money per MWh"),
     LOSS_COLUMN: ("1?/mw|mw[-−]1|mw/mw2", "1/MW"),
 }
 _TRUTH = dict.fromkeys(("", "1", "1.0", "true", "yes", "on"), True) | dict.fromkeys(

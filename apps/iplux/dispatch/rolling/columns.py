@@ -11,23 +11,22 @@ import numpy as np
 from iplux.dispatch.emissions import generator_finder
 from iplux.dispatch.grid import Buses, Grid, Numbers, Positions
 from iplux.dispatch.names import bus_positions, plain, title
-from iplux.tables.units import MONEY, spelt
+from iplux.tables.units import ANY_MONEY, CENTS, MONEY, spelt
 from iplux_core.errors import InputError, listing, naming
 
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$|[\s_]([kmgt]wh?|[km]va|pu)$")
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]$|[\s_]([kmgt]wh?|[km]va|pu|wh|(?:(?<=load.)|(?<=power.))w)$")
 _JOINED = re.compile(
-    r"(?<=[a-z0-9])(?=(?:kW|MW|GW)$)|(?i:(?<=[a-z0-9])(?=[kmgt]wh$))"
-    r"|(?i:(?:(?<=load)|(?<=demand)|(?<=power))(?=[kmg]w$))"
+    r"(?<=[a-z0-9])(?=(?:kW|MW|GW|kVA|MVA)$)|(?i:(?<=[a-z0-9])(?=[kmgt]wh$))"
+    r"|(?i:(?:(?<=load)|(?<=demand)|(?<=power))(?=[kmg]?wh?$))"
 )
 _WORD = re.compile(
     r"(?i:(?:(?<![a-z])(?:ct?|cents?|p)[ _]?)?(?:/|per)[ _]?[kmg]wh)"
-    r"|(?<![A-Za-z])(?:kW|GW|MW|kw|gw|kVAr?|Wh|W$"
+    r"|(?<![A-Za-z])(?:kW|GW|MW|kw|gw|[kM]VAr?|Wh|W$|%"
     r"|(?i:[kmgt]wh|(?:kilo|mega|giga)?watts?[ -]?(?:hours?)?|kvar))(?![A-Za-z])"
 )
-_POWER = re.compile(r"([kmgt]?)w(h?)(?:/(h|period|interval|\d+min))?")
+_POWER = re.compile(r"([kmgt]?)w(h?)(?:/(h|period|interval|[1-9]\d*min))?")
 _REACTIVE = re.compile(r"([kmg]?)var")
-_PRICE = re.compile(rf"(|{MONEY}|[a-z]{{3}}|c|ct|cents?|¢|p|øre|öre)/([kmg])wh")
-_CENTS = ("c", "ct", "cent", "cents", "¢", "p", "øre", "öre")
+_PRICE = re.compile(rf"({ANY_MONEY}|{'|'.join(CENTS)})/([kmg])wh")
 _OTHER = re.compile(
     rf"[kmg]?var?h?|p\.?u\.?|%|k?[av]|[kmgt]?j|hp|(mm)?btu.*|.*wh?\b.*/.*|.*/[kmgt]?w.*|{MONEY}|[\d万].*wh?"
 )
@@ -203,10 +202,12 @@ def _factor(column: Column, heading: str, unit: str) -> tuple[float, bool] | Non
     if column.kind == "factor" and re.fullmatch(r"%|p\.?u\.?", unit):
         return 0.01 if unit == "%" else 1.0, False
     if column.kind == "price" and price:
-        return (0.01 if price[1] in _CENTS else 1) / _PREFIX[price[2]], False
+        return (0.01 if price[1] in CENTS else 1) / _PREFIX[price[2]], False
     if column.kind == "price" and unit == "mwh":
         return 1.0, False
     if column.kind not in ("factor", "price") and power and (power[2] or not power[3]):
+        if power[3] and power[3].endswith("min"):
+            return _PREFIX[power[1]] * 60 / int(power[3].removesuffix("min")), False
         return _PREFIX[power[1]], bool(power[2]) and power[3] != "h"
     wanted = _WANTED.get(column.kind, "in MW or MWh")
     raise InputError(f"column '{heading}' is not {wanted}. Convert it, or say what it is with --column.")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta, timezone
 from functools import cache, lru_cache
 
@@ -15,10 +16,11 @@ _CLOCK = re.compile(
     r"(?:^|[\st,]+)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s*(?P<half>[ap]m)?"
     r"\s*(?P<zone>z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>[01]\d):?(?P<minutes>[0-5]\d)?)?$"
 )
-_RANGE = re.compile(r"(?<=[\d)Mm])\s+(?:[-–—]|to|bis)\s+(?=\d.*:)|(?<=:\d\d)/(?=\d{4}-)")
+_RANGE = re.compile(r"(?<=[\d)Mm])\s+(?:[-–—]|to|bis)\s+(?=\d.*:)|(?:(?<=:\d\d)|(?<=\dZ))/(?=\d{4}-)")
 _DASHED = re.compile(r"(.*\s)?(\d\d?):(\d\d)(?::00)?[-–—](\d\d?):(\d\d)(?::00)?")
 _DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _DAY_AND_CLOCK = re.compile(r"(.*?)(?:(?:^|[\sTt,]+)(\d\d?:.*)|(?<=\d)[Tt](\d\d(?:[Zz+-].*)?))")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d)?")
 _LOCAL = re.compile(r"\s*\(?\b(?:dst|uhr|[cew]es?t|[ecmp][sdp]t|mes?z|bst)\)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _DATE = re.compile(r"(\d{1,4}|[a-z]{3,9})([-/.,\s]+)(\d\d?|[a-z]{3,9})[-/.,\s]+(\d{1,4})\.?")
@@ -72,6 +74,9 @@ def is_moment(cell: str) -> bool:
 
 def read_moments(cells: Sequence[str], order: str | None, place: Place) -> dict[str, list[datetime]]:
     """Dates or times, under each order of day, month and year that reads all, and differently."""
+    if all(map(_ISO.fullmatch, cells)) and max(cells) < "9999":
+        with suppress(ValueError):  # such as 24:00
+            return {order or "ymd": list(map(datetime.fromisoformat, cells))}
     parts = list(map(_parts, cells))
     readable = next((row for row, (_, time) in enumerate(parts) if time is None), len(parts))
     texts = {day for day, _ in parts}

@@ -14,7 +14,7 @@ from iplux.dispatch.names import bus_positions, plain
 from iplux.dispatch.readers import assembly
 from iplux.tables import Table, opened
 from iplux.tables.numerals import is_number
-from iplux.tables.units import MONEY, bracketed, check_unit, spelt
+from iplux.tables.units import ANY_MONEY, bracketed, check_unit, spelt
 from iplux_core.errors import InputError, listing
 
 _REQUIRED = ("bus", "power_mw", "energy_mwh")
@@ -32,7 +32,7 @@ _UNITS = {
     "mwh": ("mwh", "MWh"),
     "percent": ("%", "percent"),
     "efficiency": (r"%|1|p\.?u\.?", "shares of 1, or percent"),
-    "value": (f"{MONEY}?(/mwh)?", "money per MWh"),
+    "value": (f"{ANY_MONEY}(/mwh)?", "money per MWh"),
 }
 
 

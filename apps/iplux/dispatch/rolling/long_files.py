@@ -17,7 +17,9 @@ _PLACES = (
 _PLACE = re.compile(rf"(?:.*(?:{_PLACES}))?(?:id|name|code|no|nr|number)?")
 _NUMBERED_LABEL = re.compile(rf"(?:{_PLACES}|name|id|type|scenario|member|version)(?:id|no|nr|number)?")
 _CLOCK_MARK = re.compile(r"dst|timezone|^tz$|repeatedhour")
-_VERSION = re.compile(r"(?i)forecast|actual|prognos|pr[ée]vision|day.?ahead|scenario|^(?:df|dam|rtm|[27]da)$")
+_VERSION = re.compile(
+    r"(?i)forecast|actual|prognos|pr[ée]vision|day.?ahead|scenario|interchange|^(?:df|dam|rtm|[27]da)$"
+)
 
 
 def long_parts(

@@ -66,12 +66,13 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     index = frame.index
     if index.nlevels == 1 and index.name is None and _starts(index).dtype.kind in "iuf":
         return frame
-    headings = set(map(str, frame.columns))
-    levels = {
-        str(name if name is not None else "index" if index.nlevels == 1 else f"index {k}"): k
-        for k, name in enumerate(index.names)
-    }
-    columns = {name: index.get_level_values(k) for name, k in levels.items() if name not in headings}
+    columns = {}
+    for k, name in enumerate(index.names):
+        level = index.get_level_values(k)
+        if name is None or name not in frame.columns:
+            columns[f"index {k}".removesuffix(" 0") if name is None else name] = level
+        elif not np.array_equal(frame[name], level):
+            columns[f"index {k}"] = level
     return pd.concat([pd.DataFrame(columns), frame.reset_index(drop=True)], axis=1) if columns else frame
 
 

@@ -29,6 +29,7 @@ _NUMBERED = {
 _ENDING = re.compile(
     r"(?i)(?<![a-z])(end(e|ing|ed)?|he|bis|to|until)(?![a-z])|(hour|interval|period|time)end"
 )
+_HOURS = re.compile(r"([0-2]?\d) ?[-–] ?([0-2]?\d)")
 _RECORDED = re.compile(r"(?i)publish|creat|updat|chang|issue|modif")
 _HALF_HOURLY = re.compile(r"(settlement|trading)period")
 # The periods of a day, with those of the days on which clocks change.
@@ -78,6 +79,8 @@ def _role(heading: str, cells: list[str]) -> str | None:
     if all(map(is_number, sample)):
         timely = named == "time" or re.search("(?i)date|time|datum|zeit", heading)
         return "date" if timely and _epoch(cells) is not None else named
+    if re.search("(?i)hour|time|stunde|heure", heading) and all(map(_HOURS.fullmatch, sample)):
+        return "clock"
     sample = [re.sub(r"(?<=:\d\d)[-–—](?=\d\d?:)", " - ", cell) for cell in sample]
     for role, fits in (("clock", dates.is_time_of_day), ("date", dates.is_moment)):
         if 2 * sum(not is_number(cell) and fits(cell) for cell in sample) >= len(sample):
@@ -126,8 +129,16 @@ def read_times(
     return {"": _numbered(table, roles[role], in_hours=role == "hour")} if role else {}
 
 
+def _clocks(table: Table, heading: str) -> list[str]:
+    """With ranges such as 02-03 or 02:00-03:00 in one form."""
+    cells = table.text(heading)
+    if _HOURS.fullmatch(cells[0]):
+        return [_HOURS.sub(r"\1:00 - \2:00", cell) for cell in cells]
+    return dates.with_ranges(cells)
+
+
 def _undated(table: Table, heading: str) -> Written:
-    cells = dates.with_ranges(table.text(heading))
+    cells = _clocks(table, heading)
     times = dates.read_durations(cells)
     if times is None:
         of_day = dates.read_times_of_day(cells, lambda row: table.place(row, heading))
@@ -138,7 +149,9 @@ def _undated(table: Table, heading: str) -> Written:
 def _past_midnight(hours: list[float]) -> list[float]:
     """Hours of the day run on into the next, unless they are those of one day in another order."""
     steps = np.diff(hours, prepend=hours[0])
-    running = hours + 24 * np.cumsum((steps < -12).astype(int) - (steps > 12))
+    if (steps[1:] > 0).all():
+        return hours
+    running = hours + 24 * np.cumsum((steps <= -12).astype(int) - (steps > 12))
     running += 24 * np.ceil(max(0, -running.min()) / 24)
     for option in (running, np.array(hours)):
         gaps = np.diff(option if option is running else np.sort(option))
@@ -157,10 +170,12 @@ def _dated(
         heading = roles["day"]
         parts = (table.numbers(roles[role]) for role in ("year", "month", "day"))
         cells = [f"{year:g}-{month:g}-{day:g}" for year, month, day in zip(*parts, strict=True)]
-    clocks = table.text(roles["clock"]) if "clock" in roles else _fractions_of_a_day(table, roles.get("time"))
+    clocks = (
+        _clocks(table, roles["clock"]) if "clock" in roles else _fractions_of_a_day(table, roles.get("time"))
+    )
     days = [re.sub(r"[ T]0?0:00(:00)?$", "", cell) for cell in cells] if clocks else []
     if clocks and not any(":" in day for day in days):
-        clocks = dates.with_ranges([clock.removeprefix("0 days ") for clock in clocks])
+        clocks = [clock.removeprefix("0 days ") for clock in clocks]
         cells, roles = [f"{day} {clock}" for day, clock in zip(days, clocks, strict=True)], {}
     else:
         cells = dates.with_ranges(cells)
