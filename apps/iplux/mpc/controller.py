@@ -15,6 +15,7 @@ from iplux.mpc.dropouts import following, without
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.observer import Observer
 from iplux.mpc.planner import Planner
+from iplux.mpc.sizes import require_plan
 from iplux.mpc.stage import Design, Stage
 from iplux_core import InputError, Network, Solution, Status
 from iplux_core.arrays import Numbers, Vector, as_numbers
@@ -61,6 +62,7 @@ class Controller:
 
     slack_weight  None makes the state bounds hard, as does an infinite entry. They never apply to x_0.
     y_slack_weight    the same for the outputs; by default `slack_weight`, if that is a scalar
+    Qy, y_bounds  an output that the input moves at once, through D, counts from k = 0 to N - 1
     terminal      replaces Q at k = N: a weight, "lqr" for the LQR cost, or "riccati" for each subsystem's
     terminal_bounds   hard bounds on x_N, or "reference" to end there
     control_horizon   M: the inputs from u_{M-1} on are equal
@@ -118,6 +120,7 @@ class Controller:
             *(Qy, y_bounds, y_slack_weight, control_horizon, terminal_bounds),
         )
         self._stage = stage = Stage(plant, design)
+        require_plan(horizon, len(stage), plant._links.nnz + stage.expressions.nnz)
         self._session = Session.of(network, deadline, plant.subsystems.__getitem__)
         self._options = vars(Limits(tol, max_iter, time_limit)) | {
             "cold": cold,

@@ -30,6 +30,8 @@ class Course:
     """What an observer has found to be added to each next state."""
     counted: Mask | None = None
     """The quantities whose squares count, if not all do."""
+    lapsed: Mask | None = None
+    """The quantities that the terminal bounds and the control horizon do not bind."""
 
     def window(self, start: int, length: int, lead: Index | int = 0) -> "Course":
         """`length` periods from `start`, with each quantity taken `lead` periods later."""
@@ -38,9 +40,8 @@ class Course:
             _pick(part, periods + lead) for part in (self.reference, self.lower, self.upper)
         )
         price = None if self.price is None else _pick(self.price, periods + lead)
-        return Course(
-            reference, lower, upper, _pick(self.disturbance, periods), price, self.drift, self.counted
-        )
+        known = _pick(self.disturbance, periods)
+        return Course(reference, lower, upper, known, price, self.drift, self.counted, self.lapsed)
 
 
 @dataclass(frozen=True)

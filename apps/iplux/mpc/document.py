@@ -12,6 +12,7 @@ from iplux.mpc.course import extended
 from iplux.mpc.model.matrices import Matrix, as_block, tiled
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.model.subsystems import Subsystem, sizes
+from iplux.mpc.sizes import LARGEST_TABLE, MOST_SUBSYSTEMS, require_at_most
 from iplux_core import InputError
 from iplux_core.arrays import Vector, as_numbers, as_vector
 from iplux_core.errors import naming
@@ -36,6 +37,7 @@ def interpret(document: Table) -> tuple[Plant, dict[str, Any], dict[str, Any]]:
         _tables(document, "subsystems"),
         {*MODEL_KEYS, *STATE_KEYS, *INPUT_KEYS, *OUTPUT_KEYS, *DISTURBANCE_KEYS},
     )
+    require_at_most(len(tables), MOST_SUBSYSTEMS, "subsystems", "Join some of them.")
     for number, table in enumerate(tables, 1):
         with naming(f"subsystem {table.get('name', number)!r}"):
             _check_keys(table, ["name", "A"], known)
@@ -121,6 +123,8 @@ def _plant(document: Table, tables: list[Table], continuous: bool) -> tuple[Plan
     if any(0 not in changes for own in varying for changes in own.values()):
         raise InputError("a matrix that varies needs a value from step 0")
     steps = {0, *(step for own in varying for changes in own.values() for step in changes)}
+    what = "models of a subsystem, counting all anew at each step where a matrix varies"
+    require_at_most(len(steps) * len(tables), MOST_SUBSYSTEMS, what, "Let the matrices vary less often.")
     plant = Plant.from_periods(
         {k: Plant.from_subsystems(subsystems(k), document["dt"], **options) for k in steps}
     )
@@ -172,7 +176,10 @@ class _Gatherer:
         signal = np.full((1, sum(self.sizes)), default)
         for what, value, places in self._given(key):
             for step, entries in _by_step(value, what).items():
-                signal = signal if step < len(signal) else extended(signal, step + 1)
+                if step >= len(signal):
+                    table = f"values in {key} up to step {step:,}"
+                    require_at_most((step + 1) * signal.shape[1], LARGEST_TABLE, table, "Let it end sooner.")
+                    signal = extended(signal, step + 1)
                 signal[step:, places] = _entries(entries, len(places), what, default)
         return signal
 

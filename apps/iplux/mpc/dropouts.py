@@ -13,7 +13,8 @@ def without(stage: Stage, course: Course, absent: Index) -> Course:
     """Their inputs rest. Their own costs and bounds no longer count, nor do those between them and others."""
     theirs = _concerning(stage, absent)
     resting = np.clip(0.0, course.lower[:, stage.u], course.upper[:, stage.u])
-    return replace(_holding(stage, course, theirs, resting), counted=~theirs)
+    price = None if course.price is None else course.price * ~theirs
+    return replace(_holding(stage, course, theirs, resting), counted=~theirs, price=price)
 
 
 def following(stage: Stage, course: Course, x: Vector, silent: Index, plan: Vector) -> tuple[Course, Vector]:
@@ -30,6 +31,8 @@ def following(stage: Stage, course: Course, x: Vector, silent: Index, plan: Vect
 def _concerning(stage: Stage, subsystems: Index) -> Mask:
     theirs = np.isin(stage.quantities.owner, subsystems)
     theirs[stage.linear] |= abs(stage.expressions) @ theirs[: stage.u.stop] > 0
+    for j, form in enumerate(stage.forms, stage.quadratic.start):
+        theirs[j] |= form.diagonal() @ theirs[: stage.u.stop] > 0
     return theirs & ~stage.shared
 
 
@@ -41,4 +44,5 @@ def _holding(stage: Stage, course: Course, theirs: Mask, inputs: Vector) -> Cour
     )
     for table in lower, upper:
         np.copyto(table[:, stage.u], inputs, where=theirs[stage.u])
-    return replace(course, lower=lower, upper=upper)
+    lapsed = theirs if course.lapsed is None else theirs | course.lapsed
+    return replace(course, lower=lower, upper=upper, lapsed=lapsed)

@@ -8,21 +8,22 @@ Those of a plant that varies or is not linear come from a `Shooting`. A steady s
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain, repeat
 
 import numpy as np
 import scipy.sparse as sp
 
 import iplux_core as core
-from iplux.mpc.course import Course
+from iplux.mpc.course import Course, extended
 from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.scales import typical_sizes, units
 from iplux.mpc.shooting import Shooting
 from iplux.mpc.stage import Stage
 from iplux.mpc.weights import Squares, split
 from iplux_core.arrays import Index, Vector
-from iplux_core.processes.memory import require_memory
 
 SLACK_PRICE = 10
+BOUNDING = ("lower", "upper", "lapsed")
 
 
 class Formulation:
@@ -31,9 +32,6 @@ class Formulation:
     ) -> None:
         self.stage, self.horizon, self.shooting, self.steady = stage, horizon, shooting, steady
         self._loaded, slopes = stage.course, stage.plant._links
-        entries = slopes.nnz + stage.expressions.nnz + len(stage)
-        subject = f"a horizon of {horizon:,} over {len(stage):,} variables"
-        require_memory(1.7 * horizon * len(stage), horizon * entries, subject, "Choose a shorter horizon.")
         self.problem = core.Problem(agents=range(len(stage.plant.subsystems)))
         self.scale = typical_sizes(stage, horizon, slopes) if shooting is None else shooting.scale
         self._owner, self.costs_stale = stage.quantities.owner, False
@@ -82,17 +80,24 @@ class Formulation:
                 rhs[:, stage.x] += (stage.plant.E @ course.disturbance.T).T
             if defined[0] == 0 and course.drift is not None:
                 rhs[:, stage.x] += course.drift
+            if stage.feedthrough is not None and stage.y.start in defined:
+                direct = extended(course.disturbance, self.horizon + 1) @ stage.feedthrough.F.T
+                taken = np.where(stage.lead[stage.y], direct[1:], direct[:-1])
+                rhs[:, np.searchsorted(defined, np.r_[stage.y])] += taken
             solver.update(constraint, rhs=rhs.ravel())
         for constraint, on_states in self._quadratic:
             solver.update(constraint, rhs=np.append(-x @ (on_states @ x), np.zeros(self.horizon - 1)))
         moved = not _same(course.reference, old.reference)
-        self.costs_stale |= moved or not (
-            _same(course.price, old.price) and _same(course.counted, old.counted)
-        )
-        for constraint, F in self._roots if moved else ():
+        recounted = not _same(course.counted, old.counted)
+        self.costs_stale |= moved or recounted or not _same(course.price, old.price)
+        for constraint, F in self._roots if moved or recounted else ():
+            if course.counted is not None:
+                F = Matrix((F.data * self._flat(course.counted)[F.indices], F.indices, F.indptr), F.shape)
+            if recounted:
+                solver.update(constraint, terms={self.quantities: F})
             solver.update(constraint, rhs=F @ self._flat(course.reference))
         follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any())
-        if follows or not (_same(course.lower, old.lower) and _same(course.upper, old.upper)):
+        if follows or not all(_same(*(getattr(c, part) for c in (course, old))) for part in BOUNDING):
             solver.update(self.quantities, h=self._kinks_and_bounds(course))
         if len(self._adrift) or moved or old is stage.course:
             near = self._flat(course.reference).reshape(self.horizon, -1)
@@ -120,7 +125,7 @@ class Formulation:
 
     def _kinks_and_bounds(self, course: Course, provisional: bool = False) -> core.Function:
         stage, hard = self.stage, np.isinf(self.stage.slack_weight)
-        lower, upper = np.broadcast_arrays(course.lower, course.upper)
+        lower, upper = stage.bounds(course, self.horizon)
         if provisional:  # no step has given its references yet
             course = replace(
                 course,
@@ -229,9 +234,15 @@ def _linear_rows(stage: Stage) -> tuple[Matrix, list[Matrix], Index]:
     C, D = stage.expressions[:, stage.x], stage.expressions[:, stage.u]
     ahead = sp.diags_array(stage.lead[stage.linear].astype(float)) @ C
     defined = np.r_[stage.x, stage.rate, stage.linear]
-    now = pick[defined] - sp.vstack([plant.B @ u, u[:rates], ahead @ x + D @ u], "csr")
+    on_inputs = [D]
+    if stage.feedthrough is not None:
+        others = D[len(plant.outputs) :]
+        lags = enumerate(stage.feedthrough.by_stage(stage.lead[stage.y]))
+        on_inputs = [sp.vstack([on_y, Matrix(others.shape) if j else others]) for j, on_y in lags]
+    now = pick[defined] - sp.vstack([plant.B @ u, u[:rates], ahead @ x + on_inputs[0] @ u], "csr")
     earlier = [
-        sp.vstack([-B @ u, Matrix((len(defined) - B.shape[0], len(stage)))], "csr") for B in plant.B_past
+        -sp.vstack([B, Matrix((rates, B.shape[1])), late], "csr") @ u
+        for B, late in zip(plant.B_past, chain(on_inputs[1:], repeat(Matrix(D.shape))), strict=False)
     ]
     before = sp.vstack([-plant.A @ x, u[:rates], (ahead - C) @ x], "csr")
     return now, [sum(earlier[:1], before), *earlier[1:]], defined

@@ -29,7 +29,8 @@ class Observer:
     periods  about how long it takes to follow a change; more lets less measurement noise through
     offset   whether to estimate a constant disturbance too, which removes the offset of tracking
     local    whether each subsystem filters for itself; by default it does where that works
-    x0       the first estimate; by default the quietest state that fits the first measurement
+    x0       the first estimate; by default the quietest state that fits the first measurement,
+             or for a nonlinear plant the one nearest to its `at`
     """
 
     _size: Vector
@@ -103,7 +104,14 @@ class Observer:
             x, w = self._first(y, past, d), np.zeros(len(w))
         else:
             x = self._next(x, past, d_before, period - 1, dynamics) + self.drift
-        self._memory = np.append(np.append(x, w) + self._gain @ (y - self._C @ x), d)
+        self._memory = np.append(
+            np.append(x, w) + self._gain @ (self._of_states(y, past, d) - self._C @ x), d
+        )
+
+    def _of_states(self, y: Vector, past: Vector, d: Vector) -> Vector:
+        """The measurement without its feedthrough."""
+        direct = self.plant._feedthrough
+        return y if direct is None else y - direct.measured(past, d)
 
     def _next(self, x: Vector, past: Vector, d: Vector, period: int, dynamics: Dynamics | None) -> Vector:
         plant = self.plant
@@ -114,10 +122,16 @@ class Observer:
     def _first(self, y: Vector, past: Vector, d: Vector) -> Vector:
         if self._x0 is not None:
             return self._x0
-        (A, C), size = self._scaled, self._size
-        drive, moves = self._next(0 * size, past, d, 0, None) / size, sp.eye_array(len(size)) - A
-        if self.plant._dynamics and not self.plant._dynamics.linear and C.shape[0] < len(size):
-            raise InputError("an observer of a nonlinear plant needs a first estimate. Give it as x0.")
+        (A, C), size, dynamics = self._scaled, self._size, self.plant._dynamics
+        y, moves = self._of_states(y, past, d), sp.eye_array(len(size)) - A
+        drive = self._next(0 * size, past, d, 0, None) / size
+        if dynamics and not dynamics.linear and C.shape[0] < len(size):
+            if dynamics.usual is None:
+                raise InputError(
+                    "an observer of a nonlinear plant needs a first estimate. "
+                    "Give it as x0, or give the plant a usual point as at."
+                )
+            moves, drive = sp.eye_array(len(size)), dynamics.usual / size
         normal = moves.T @ moves + 1e-6 * sp.eye_array(len(size))
         system = sp.block_array([[normal, C.T], [C, -1e-9 * sp.eye_array(len(y))]], format="csc")
         return size * spsolve(system, np.append(moves.T @ drive, y / self._y_size))[: len(size)]

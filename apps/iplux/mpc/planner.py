@@ -8,6 +8,7 @@ import numpy as np
 from iplux.loop import Horizon
 from iplux.mpc.course import Course
 from iplux.mpc.formulation import Formulation
+from iplux.mpc.model.dynamics import Dynamics
 from iplux.mpc.shooting import Shooting
 from iplux.mpc.stage import Stage
 from iplux_core import InputError, Solution
@@ -31,10 +32,13 @@ class Planner:
     ) -> None:
         dynamics = stage.plant._dynamics
         self.shooting = None if dynamics is None else Shooting(stage, dynamics, horizon, steady, *start)
-        self.dynamics = None if self.shooting is None else self.shooting.dynamics
         self.formulation = Formulation(stage, horizon, self.shooting, steady)
         self.loop = Horizon(self.formulation.problem, self.formulation.strides, **options)
         self._real_time = real_time
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        return None if self.shooting is None else self.shooting.dynamics
 
     def solve(self, x: Vector, past: Vector, course: Course, period: int) -> tuple[Solution, Vector]:
         """Also gives the quantities, with a row for each stage."""
@@ -69,8 +73,9 @@ class Planner:
         if warm is None or np.isnan(shooting.values(guess := warm[formulation.quantities])).any():
             guess = np.tile(formulation.stage.at(x, u), formulation.horizon)
             solver.reset()
-            if np.isnan(shooting.values(guess)).any():
-                raise InputError("the plant's function is not finite at this state and the previous input")
+        shooting.refine(guess)
+        if np.isnan(shooting.values(guess)).any():
+            raise InputError("the plant's function is not finite at this state and the previous input")
         if once and self._needs_no_safeguard:
             solution = self._linearised(shooting, guess)
             if solution.certificate is None:
@@ -81,7 +86,18 @@ class Planner:
         )
         series = Series(solver, shooting, *blocks, np.asarray(price, float), formulation.smooth_costs(course))
         formulation.costs_stale = True
-        return series.solve(Tally(self.loop.limits), guess, np.zeros(formulation.dynamics.size), once=once)
+        tally = Tally(self.loop.limits)
+        while True:
+            solution = series.solve(tally, guess, np.zeros(formulation.dynamics.size), once=once)
+            if (
+                once
+                or solution.certificate is not None
+                or not shooting.refine(solution[formulation.quantities])
+            ):
+                return solution
+            if tally.spent:
+                return tally.cut_short(solution)
+            solver.reset()
 
     @cached_property
     def _needs_no_safeguard(self) -> bool:

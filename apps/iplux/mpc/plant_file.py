@@ -4,6 +4,7 @@ import json
 import tomllib
 from typing import Any
 
+from iplux.mpc.sizes import LARGEST_FILE, require_at_most
 from iplux.tables.files import read_text
 from iplux_core import InputError
 
@@ -13,6 +14,7 @@ DEEPEST = 20
 
 def load(path: str) -> dict[str, Any]:
     text = read_text(path)
+    require_at_most(len(text), LARGEST_FILE, "characters in it", "State so large a plant in Python.")
     is_json = path.lower().endswith(".json") or text.lstrip().startswith("{")
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)

@@ -37,9 +37,10 @@ class Result(Report):
         history: History,
         seconds: float,
         C: Matrix | None = None,
+        direct: Vector | None = None,
     ) -> None:
         self._name, self._stage, self._history, self._u_previous = name, stage, history, u_previous
-        self._course, self._C = course.window(0, len(history)), C
+        self._course, self._C, self._direct = course.window(0, len(history)), C, direct
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(stage.plant.subsystems), seconds
         self.cost = float(history["cost"].mean()) if len(history) and history.failed is None else np.inf
@@ -62,8 +63,10 @@ class Result(Report):
 
     @cached_property
     def outputs(self) -> pd.DataFrame:
-        """Like `states`, without the measurement noise."""
+        """Like `states`, without the measurement noise. In the last row, the last input is held."""
         values = None if self._C is None else (self._C @ self.states.to_numpy().T).T
+        if values is not None and self._direct is not None:
+            values = values + self._direct
         return pd.DataFrame(values, self.states.index, list(self._stage.plant.outputs.names))
 
     @cached_property

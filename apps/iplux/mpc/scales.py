@@ -29,6 +29,7 @@ def typical_sizes(stage: Stage, horizon: int, slopes: sp.csr_array, level: float
     weight = weight + np.maximum(stage.last_weight.diagonal() - weight, 0) / horizon
     size = _evenly_priced(stage, links, weight)
     weighted = np.isfinite(size)
+    level = min(level, ROOMY * _level_of_others(stage, links, room, size))
     both = weighted & np.isfinite(own_room)
     ratios = own_room[both] / size[both]
     size *= min(float(np.median(ratios)), level) if len(ratios) else min(BOUNDLESS, level)
@@ -49,6 +50,16 @@ def typical_sizes(stage: Stage, horizon: int, slopes: sp.csr_array, level: float
 def units(stage: Stage, sizes: Vector) -> Vector:
     """A quantity with narrow bounds is judged against them."""
     return np.clip(room_of(stage), 1e-3 * sizes, sizes)
+
+
+def _level_of_others(stage: Stage, links: sp.csr_array, room: Vector, size: Vector) -> float:
+    """How large the variables with a cost may be, for the bounds of those without one that they move."""
+    free = np.zeros(len(stage), bool)
+    free[: len(size)] = np.isinf(size)
+    free[stage.linear] = abs(stage.expressions) @ free[: len(size)] > 0
+    allowed = _evenly_priced(stage, links, free * room**-2)
+    both = np.isfinite(size) & np.isfinite(allowed)
+    return float(np.median(allowed[both] / size[both])) if both.any() else np.inf
 
 
 def _evenly_priced(stage: Stage, links: sp.csr_array, weight: Vector) -> Vector:

@@ -17,6 +17,7 @@ from iplux.mpc.model.plant import Plant
 from iplux.mpc.plant_file import load
 from iplux.mpc.result import Result
 from iplux.mpc.simulation import simulate
+from iplux.mpc.sizes import require_plan
 from iplux_core import InputError
 from iplux_core.arrays import Vector
 from iplux_core.errors import naming
@@ -89,6 +90,7 @@ def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, *
     reading = {key: changes.pop(key) for key in ("nonlinear", "sampling") if key in changes}
     if isinstance(source, Scenario) and reading:
         raise InputError("nonlinear and sampling choose the plant, so give them to read")
+    _require_room(source, size, changes.get("horizon"))
     scenario = source if isinstance(source, Scenario) else read(source, size=size, **reading)
     design = {key: value for key, value in changes.items() if key in signature(Controller).parameters}
     simulation = {key: value for key, value in changes.items() if key not in design}
@@ -100,6 +102,20 @@ def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, *
     ):  # which vary, and would override the changes
         stated["bounds"] = {**scenario.simulation.get("bounds", {}), **(design.get("bounds") or {})}
     return simulate(scenario.controller(**design), **stated | simulation)
+
+
+def _require_room(source: object, size: int | None, horizon: object) -> None:
+    """A large built-in plant takes long to state, so a small one tells whether the plan would fit."""
+    built_in = PLANTS.get(source) if isinstance(source, str) else None
+    if built_in is None or size is None or size not in built_in.sizes:
+        return
+    small = built_in.document(min(size, built_in.sizes[0] + 9))
+    parts, horizon = small["subsystems"], small["horizon"] if horizon is None else horizon
+    variables = sum(len(part["states"]) + len(part["inputs"]) for part in parts)
+    blocks = [block for part in parts for block in (part["A"], part["B"], *part.get("A_from", {}).values())]
+    entries = int(sum(map(np.count_nonzero, blocks)))
+    if isinstance(horizon, int):
+        require_plan(horizon, variables * size // len(parts), entries * size // len(parts))
 
 
 def _follow(slope: Slope, dt: float, x: Vector, u: Vector, k: int) -> Vector:

@@ -100,6 +100,15 @@ class Shooting:
         self._linearise(x)
         return self._matrix(self._slopes)
 
+    def refine(self, x: Vector) -> bool:
+        """Integrate more finely if this plan needs it, and say whether it did."""
+        self._linearise(x)
+        coarse, sizes = self.dynamics, self.scale[self.stage.x]
+        self.dynamics = coarse.refined(self._points, self._after, sizes)
+        if self.dynamics is not coarse:
+            self._at = np.zeros(0)
+        return self.dynamics is not coarse
+
     def curvature(self, x: Vector, multipliers: Vector) -> Vector:
         return self._curvature
 
@@ -112,8 +121,8 @@ class Shooting:
             points[:, stage.x] = plan[:, stage.x]
         else:
             points[1:, stage.x] = plan[:-1, stage.x]
-        after, self._slopes = self.dynamics.linearise(points, self.scale, rough=self.rough)
-        self._values, self._at = (plan[:, stage.x] - after - self._drift).ravel(), x.copy()
+        self._after, self._slopes = self.dynamics.linearise(points, self.scale, rough=self.rough)
+        self._values, self._at = (plan[:, stage.x] - self._after - self._drift).ravel(), x.copy()
         if not np.isfinite(self._slopes).all():
             self._values[:] = np.nan
 

@@ -14,6 +14,7 @@ from iplux.mpc.dropouts import without
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.observer import Observer
 from iplux.mpc.result import Result, file_names
+from iplux.mpc.sizes import MOST_STEPS, require_at_most
 from iplux.mpc.world import Noise, Truth, World
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, Vector
@@ -64,6 +65,8 @@ def simulate(
     """
     if not isinstance(controller, Controller):
         raise InputError("simulate takes a Controller. Make one with Controller(plant, horizon, ...)")
+    if isinstance(steps, int | np.integer):
+        require_at_most(steps, MOST_STEPS, "steps", "Simulate fewer, or call the controller's step yourself.")
     began, plant, stage = time.perf_counter(), controller.plant, controller._stage
     states, inputs = len(plant.states), len(plant.inputs)
     course = stage.editor(None).changed(
@@ -92,7 +95,7 @@ def simulate(
         ahead = course.window(k, controller.horizon, stage.lead) if preview else course.window(k, 1)
         return without(stage, ahead, away) if len(away := absences.at(k)) else ahead
 
-    first = controller._as_measurement(world.measure(x0, 0), observer)
+    first = controller._as_measurement(world.measure(x0, first_past, 0), observer)
     if observer is not None:
         observer.reset()
         first = observer._first(first, first_past, course.disturbance[0])
@@ -106,13 +109,17 @@ def simulate(
         x, past, remembered = np.split(carried, [states, states + first_past.size])
         past = past.reshape(-1, inputs)
         memory.recall(remembered)
-        step = controller._solve(world.measure(x, k), past, seen(k), k, observer)
+        step = controller._solve(world.measure(x, past, k), past, seen(k), k, observer)
         if step._has_no_plan and not controller.fallback:
             return loop.Step.failed(step.solution, step.message)
+        now, present = course.window(k, 1), stage.values(x[None], step.u[None], past[:1])
+        if stage.feedthrough is not None and plant.C is not None:
+            direct = stage.feedthrough.of(np.vstack([step.u, past]), now.disturbance[0])
+            present[0, stage.y] = plant.C @ x + direct
         values: dict[str, Vector | float] = {
             "states": x,
             "inputs": step.u,
-            "cost": stage.cost(stage.values(x[None], step.u[None], past[:1]), course.window(k, 1)),
+            "cost": stage.cost(present, now),
             "fallback": float(step.fallback),
         }
         if observer is not None:
@@ -140,6 +147,8 @@ def simulate(
             "fallback": controller.fallback or None,
             "a delay or function of the plant": plant._beyond_matrices,
             "a delay, function or output of the truth": world.identity,
+            "the plant's D": plant._feedthrough,
+            "the truth's D": world.feedthrough,
             "a price": course.price,
             "control_horizon": stage.control_horizon,
             "terminal_bounds": stage.terminal_bounds,
@@ -156,7 +165,8 @@ def simulate(
         period=plant.dt,
     )
     seconds = controller._setup_seconds + time.perf_counter() - began
-    return Result(name, stage, course, u_previous, history, seconds, world.C)
+    direct = world.direct(history["inputs"], first_past)
+    return Result(name, stage, course, u_previous, history, seconds, world.C, direct)
 
 
 class _Memory:

@@ -2,7 +2,7 @@
 
 The quantities are, in order: states, inputs, the inputs' changes if they matter, linear expressions,
 of which the outputs come first if they matter, and quadratic ones.
-Stage k of the horizon holds u_k and x_{k+1}.
+Stage k of the horizon holds u_k and x_{k+1}, and y_{k+1}, or y_k where u_k acts on that at once.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from iplux.mpc.couplings import Expression, Limit, Penalty, QuadraticLimit
-from iplux.mpc.course import Bounds, Course, Editor, as_bounds, check_order
+from iplux.mpc.course import Bounds, Course, Editor, as_bounds, check_order, extended
 from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.model.variables import NO_VARIABLES, Variables, as_names
@@ -93,10 +94,11 @@ class Stage:
         as_names(self.quantities.names, None, "the names of the variables, limits and penalties")
         others = [run.weight for run in runs[1:]]
         self.weight = Matrix(sp.block_diag([Q, *others]))
+        whole = Matrix(sp.block_diag([Q, R]))
         if isinstance(design.terminal, str) and outputs:
-            C = self.expressions[:outputs, self.x]
-            Q, others[2] = Matrix(Q + C.T @ others[2] @ C), Matrix((outputs, outputs))
-        self.last_weight = Matrix(sp.block_diag([_terminal(plant, design.terminal, Q, R), *others]))
+            y, early = self.expressions[:outputs], sp.diags_array(1.0 - coupled[0].lead)
+            whole, others[2] = Matrix(whole + y.T @ others[2] @ y), Matrix(early @ others[2])
+        self.last_weight = Matrix(sp.block_diag([_terminal(plant, design.terminal, whole), *others]))
         self.control_horizon, self.terminal_bounds = (
             _control_horizon(design),
             _terminal_bounds(design, len(states)),
@@ -115,6 +117,11 @@ class Stage:
         self.lead: Index = lead.astype(np.intp)
         """1 for a quantity that stage k takes at time k + 1."""
         self.shared: Mask = shared
+        self.feedthrough = plant._feedthrough if outputs else None
+        self.foregone = np.zeros(len(self), bool)
+        """Outputs that stage 0 takes although no input can move them any more. Their bounds begin later."""
+        if self.feedthrough is not None:
+            self.foregone[self.y] = (self.lead[self.y] == 0) & ~_has_entries(self.feedthrough.D[0])
         check_order(lower[None], upper[None], self.quantities)
         course = Course(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
         self.course = self.editor(1).changed(
@@ -149,17 +156,27 @@ class Stage:
         lighter = sp.diags_array(np.where(first, 1, SECONDARY**0.5))
         stage = copy(self)
         stage.weight = stage.last_weight = Matrix(lighter @ self.weight @ lighter)
+        stage.foregone = np.zeros(len(self), bool)
         stage.l1, stage.control_horizon, stage.terminal_bounds = SECONDARY * self.l1, None, None
         return stage
 
+    def bounds(self, course: Course, horizon: int) -> tuple[Vector, Vector]:
+        """The hard and the soft ones, with a row for each stage."""
+        lower, upper = extended(course.lower, horizon), extended(course.upper, horizon)
+        lower[0, self.foregone], upper[0, self.foregone] = -np.inf, np.inf
+        return lower, upper
+
     def hard_bounds(self, course: Course, horizon: int) -> tuple[Vector, Vector]:
         """The bounds that no price lifts, with a row for each stage."""
-        hard = np.broadcast_to(np.isinf(self.slack_weight), (horizon, len(self)))
-        floor, ceiling = np.where(hard, course.lower, -np.inf), np.where(hard, course.upper, np.inf)
+        hard, (lower, upper) = np.isinf(self.slack_weight), self.bounds(course, horizon)
+        floor, ceiling = np.where(hard, lower, -np.inf), np.where(hard, upper, np.inf)
+        lapsed = np.zeros(len(self), bool) if course.lapsed is None else course.lapsed
         if self.control_horizon is not None:
-            floor[self.control_horizon :, self.rate] = ceiling[self.control_horizon :, self.rate] = 0
+            held = self.rate.start + np.flatnonzero(~lapsed[self.rate])
+            floor[self.control_horizon :, held] = ceiling[self.control_horizon :, held] = 0
         if (ends := self.terminal_bounds) is not None:
             low, high = [course.reference[-1, self.x]] * 2 if isinstance(ends, str) else ends
+            low, high = np.where(lapsed[self.x], -np.inf, low), np.where(lapsed[self.x], np.inf, high)
             floor[-1, self.x] = np.maximum(floor[-1, self.x], low)
             ceiling[-1, self.x] = np.minimum(ceiling[-1, self.x], high)
             with naming("with terminal_bounds"):
@@ -230,8 +247,16 @@ def _outputs(plant: Plant, design: Design) -> tuple[list[_Run], list[Matrix]]:
     if price is None and design.slack_weight is not None and np.ndim(design.slack_weight) == 0:
         price = design.slack_weight
     weight = as_weight(0 if design.Qy is None else design.Qy, outputs.owner, "Qy")
-    run = _Run(outputs, weight, slack_weight=_slack_weight(price, len(outputs)), lead=1)
-    return [run], [sp.hstack([plant.C, Matrix((len(outputs), len(plant.inputs)))], "csr")]
+    lead = np.ones(len(outputs), bool)
+    if plant._feedthrough is not None:
+        tied = connected_components(weight != 0)[1]  # outputs in one square must be taken at one time
+        lead = ~np.isin(tied, tied[_has_entries(plant._feedthrough.D[0])])
+    run = _Run(outputs, weight, slack_weight=_slack_weight(price, len(outputs)), lead=lead)
+    return [run], [sp.hstack([plant.C, plant.D], "csr")]
+
+
+def _has_entries(matrix: Matrix) -> Mask:
+    return abs(matrix).sum(axis=1) > 0
 
 
 def _control_horizon(design: Design) -> int | None:
@@ -276,11 +301,14 @@ def _slack_weight(value: Numbers, size: int) -> Vector:
     return weight
 
 
-def _terminal(plant: Plant, terminal: Numbers, Q: Matrix, R: Matrix) -> Matrix:
+def _terminal(plant: Plant, terminal: Numbers, weight: Matrix) -> Matrix:
+    """`weight` is that of the states and inputs together."""
+    n = len(plant.states)
+    Q, R, S = weight[:n, :n], weight[n:, n:], weight[:n, n:]
     if not isinstance(terminal, str):
         return Q if terminal is None else as_weight(terminal, plant.states.owner, "the terminal weight")
     if terminal not in ("riccati", "lqr"):
         raise InputError(f'the terminal weight must be a matrix, "riccati" or "lqr", not {terminal!r}')
     if plant.B_past:
         raise InputError(f'terminal="{terminal}" does not allow for delays. Choose a longer horizon instead.')
-    return local_riccati(plant, Q, R) if terminal == "riccati" else whole_riccati(plant, Q, R)
+    return (local_riccati if terminal == "riccati" else whole_riccati)(plant, Q, R, S)

@@ -74,11 +74,11 @@ def split(weight: Matrix, owner: Index) -> Squares:
     return Squares(diagonal, sp.vstack([pairs, factor], "csr"), owner[np.append(i, lines)])
 
 
-def local_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
-    """Each subsystem's infinite-horizon cost, as if it had no neighbours."""
+def local_riccati(plant: Plant, Q: Matrix, R: Matrix, S: Matrix) -> Matrix:
+    """Each subsystem's infinite-horizon cost, as if it had no neighbours. S weighs x against u."""
     tiles, known = [], {}
     for subsystems, (x, u) in alike(len(plant.subsystems), plant.states.owner, plant.inputs.owner):
-        data = blocks(plant.A, x, x), blocks(plant.B, x, u), blocks(Q, x, x), blocks(R, u, u)
+        data = blocks(plant.A, x, x), blocks(plant.B, x, u), blocks(Q, x, x), blocks(R, u, u), blocks(S, x, u)
         for subsystem, places, *own in zip(subsystems, x, *data, strict=True):
             key = tuple(matrix.tobytes() for matrix in own)
             if key not in known:
@@ -87,7 +87,7 @@ def local_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
     return tiled(tiles, Q.shape)
 
 
-def whole_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
+def whole_riccati(plant: Plant, Q: Matrix, R: Matrix, S: Matrix) -> Matrix:
     """The infinite-horizon cost of the whole plant, found in units that suit it."""
     if len(plant.states) > LARGEST_EXACT:
         raise InputError(
@@ -95,17 +95,18 @@ def whole_riccati(plant: Plant, Q: Matrix, R: Matrix) -> Matrix:
         )
     size = state_sizes(plant.A, plant.B)
     A, B = rescaled(plant.A, size, size), rescaled(plant.B, size, np.ones(len(plant.inputs)))
-    P = _riccati("the plant", *(M.toarray() for M in (A, B, rescaled(Q, 1 / size, size), R)))
+    Q, S = rescaled(Q, 1 / size, size), sp.diags_array(size) @ S
+    P = _riccati("the plant", *(M.toarray() for M in (A, B, Q, R, S)))
     return Matrix(P / np.outer(size, size))
 
 
-def _riccati(name: str, A: Vector, B: Vector, Q: Vector, R: Vector) -> Vector:
+def _riccati(name: str, A: Vector, B: Vector, Q: Vector, R: Vector, S: Vector) -> Vector:
     if not Q.any():
         return Q
     if not B.size:
         B, R = np.zeros((len(A), 1)), np.ones((1, 1))
     try:
-        return scipy.linalg.solve_discrete_are(A, B, Q, R)
+        return scipy.linalg.solve_discrete_are(A, B, Q, R, s=S if S.any() else None)
     except ValueError:
         raise InputError(
             f"{name} has no Riccati weight, because its own inputs cannot stabilise it. "

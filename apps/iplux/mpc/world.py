@@ -7,7 +7,7 @@ import numpy as np
 from iplux.mpc.controller import as_signal
 from iplux.mpc.course import Course, lay
 from iplux.mpc.model.plant import Plant
-from iplux.mpc.observer import Observer
+from iplux.mpc.observer import Observer, measuring
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, Vector, as_vector
 
@@ -34,8 +34,13 @@ class World:
         self._truth, self._known = model if truth is None else truth, course.disturbance
         real = model if callable(self._truth) else _like(model, self._truth)
         self.lags = max(len(model.B_past), len(real.B_past))
-        self.C = real.C if real.C is not None and len(real.outputs) == len(model.outputs) else model.C
-        self._seen = None if observer is None else self.C if observer._C is model.C else observer._C
+        shown = real if real.C is not None and len(real.outputs) == len(model.outputs) else model
+        self.C, self.feedthrough = shown.C, shown._feedthrough
+        self._seen, self._seen_directly = None, None
+        if observer is not None:
+            ours = observer.plant
+            sensed = shown if ours._shows(model) else ours
+            self._seen, self._seen_directly = measuring(sensed), sensed._feedthrough
         self.identity = None if real is model else real._beyond_matrices
         if observer is not None:
             self.identity = self.identity, self._seen
@@ -51,17 +56,34 @@ class World:
         self._shake = _shaker(noise, seed, len(model.states), "the noise")
         self._blur = _shaker(measurement_noise, seed, measured, "the measurement noise", 1)
 
-    def measure(self, x: Vector, k: int) -> Vector:
-        return (x if self._seen is None else self._seen @ x) + self._blur(k)
+    def measure(self, x: Vector, past: Vector, k: int) -> Vector:
+        y = x if self._seen is None else self._seen @ x
+        if self._seen_directly is not None:
+            y = y + self._seen_directly.measured(past, self._disturbance(k))
+        return y + self._blur(k)
+
+    def direct(self, inputs: Vector, first_past: Vector) -> Vector | None:
+        """The outputs' feedthrough at each step of a run, and after the last, whose input is held."""
+        if self.feedthrough is None:
+            return None
+        every = np.vstack([first_past[::-1], inputs])
+        every = np.vstack([every, every[-1]])
+        return np.array(
+            [
+                self.feedthrough.of(every[len(first_past) + k :: -1], self._disturbance(k))
+                for k in range(len(inputs) + 1)
+            ]
+        )
+
+    def _disturbance(self, k: int) -> Vector:
+        known = self._known[min(k, len(self._known) - 1)]
+        return known if self.unknown is None else known + self.unknown[min(k, len(self.unknown) - 1)]
 
     def move(self, x: Vector, u: Vector, past: Vector, k: int) -> Vector:
         if callable(self._truth):
             after = self._truth(x.copy(), u.copy(), k)
         else:
-            d = sum(
-                table[min(k, len(table) - 1)] for table in (self._known, self.unknown) if table is not None
-            )
-            after = self._truth.advance(x, u, d, past=past, period=k)
+            after = self._truth.advance(x, u, self._disturbance(k), past=past, period=k)
         return as_signal(after, len(x), f"the state after step {k}") + self._shake(k)
 
 

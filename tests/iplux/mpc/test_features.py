@@ -178,8 +178,6 @@ def test_a_model_in_the_wrong_kind_of_time_gets_a_warning():
         carts(continuous=True, sampling="exact")
     with pytest.warns(UserWarning, match="dt is None"):
         mpc.Plant.from_control(control.ss(*AFTI, np.eye(4), 0, dt=None), dt=0.05)
-    with pytest.warns(UserWarning, match="D is not zero"):
-        assert mpc.Plant.from_control(control.ss(-1, 1, 2, 1), dt=1).C[0, 0] == 2
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,14 @@ def test_an_observer_removes_the_offset_of_a_nonlinear_plant():
     assert result.outputs.y0.iloc[-1] == pytest.approx(9, abs=1e-3)
 
 
+def test_the_tanks_are_controlled_from_their_lower_levels_alone():
+    seeing = mpc.run("four-tanks", nonlinear=True, steps=14)
+    start = seeing.states.iloc[0].to_numpy() + np.array([1, 0.3, -1, -0.3])
+    observing = mpc.run("four-tanks", nonlinear=True, observer=True, x0=start, steps=14)
+    assert observing.status == "optimal"
+    assert observing.outputs.iloc[-1].to_numpy() == pytest.approx(seeing.outputs.iloc[-1], abs=0.15)
+
+
 def test_a_nonlinear_run_resumes(tmp_path):
     mpc.run("pendulums", size=2, steps=2, real_time=True, out=tmp_path)
     resumed, whole = (

@@ -39,6 +39,20 @@ def stretches(B: Matrix, delays: Numbers, dt: float) -> list[Stretch]:
     return list(map(Stretch, starts, [*starts[1:], 1.0], wide))
 
 
+def by_input(B: Matrix, delays: Numbers, D: Matrix) -> Numbers:
+    """The delays with which the inputs pass through D. One for each entry of B must leave no doubt."""
+    if delays is None or not (sp.issparse(delays) or as_numbers(delays, "delays").ndim > 1):
+        return delays
+    table, seconds = as_matrix(delays, B.shape[0], B.shape[1], "delays"), np.zeros(B.shape[1])
+    for j in np.unique(D.nonzero()[1]):
+        own = table[:, [j]].toarray().ravel()
+        found = np.unique(own[B[:, [j]].nonzero()[0]] if B[:, [j]].nnz else own)
+        if len(found) > 1:
+            raise InputError(f"input {j} has several delays, so its delay in D is unclear. Give it just one.")
+        seconds[j] = found[0]
+    return seconds
+
+
 def held(A: Matrix, arrivals: list[Stretch], owner: Index, dt: float) -> Matrix:
     """The wide B of a continuous plant, over a whole period."""
     G = {start: hold_by_subsystem(A, owner, (1 - start) * dt)[1] for start, _, _ in arrivals}

@@ -17,6 +17,10 @@ class Dynamics(Protocol):
     def linear(self) -> bool: ...
 
     @property
+    def usual(self) -> Vector | None:
+        """The state about which the user has had the plant linearised."""
+
+    @property
     def cells(self) -> tuple[Index, Index]:
         """The entries of [A B] that may be nonzero."""
 
@@ -27,7 +31,10 @@ class Dynamics(Protocol):
         """The next states alone."""
 
     def fitted(self, points: Vector) -> "Dynamics":
-        """The same, integrated finely enough for these points."""
+        """The same, integrated finely enough for a start, some trial points near it, and last an aim."""
+
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Dynamics":
+        """A finer integration if `after`, the next states of a plan's points, are off; or else the same."""
 
     def advance(self, point: Vector) -> Vector:
         """What really happens."""
@@ -47,7 +54,7 @@ class Model(Protocol):
 class Varying:
     """Linear models, each of which holds from its start until the next."""
 
-    linear = True
+    linear, usual = True, None
 
     def __init__(self, starts: Sequence[int], models: Sequence[Model], inputs: int) -> None:
         self._starts, self._models = np.array(starts), models
@@ -69,6 +76,9 @@ class Varying:
         return self.linearise(points, points[0])[0]
 
     def fitted(self, points: Vector) -> "Varying":
+        return self
+
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Varying":
         return self
 
     def advance(self, point: Vector) -> Vector:

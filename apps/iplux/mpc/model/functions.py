@@ -1,5 +1,6 @@
 """Dynamics that are given as a function of the whole plant, or as one for each subsystem."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.model.pieces import Piece
 from iplux_core import InputError
 from iplux_core.arrays import Index, Vector, as_vector
+from iplux_core.processes.memory import require_memory
 
 Pair = tuple[Matrix, Matrix]
 Counted = tuple[int, list[list[int]] | None]
@@ -23,6 +25,10 @@ STRAY = 4
 """A trial point that needs so many times the substeps of the others lies where the plant never is."""
 ACCURACY = 2e-4
 """The error of integration that is allowed, as a share of a state's move in one period."""
+PLAN_ACCURACY, STILL = 1e-3, 1e-6
+"""The same along a plan, of the state's largest move; and the share of its size that counts as no error."""
+NEARER = 1e-3
+"""If no trial point can be followed, all move this much nearer to the start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +40,10 @@ class Functions:
     dt: float
     continuous: bool
     substeps: int | None = None
+    usual: Vector | None = None
+    adapts: bool = False
+    """Whether the substeps are our choice."""
+    warned: bool = False
     linear = False
 
     @cached_property
@@ -61,24 +71,68 @@ class Functions:
     def fitted(self, points: Vector) -> "Functions":
         if self.substeps or not self.continuous:
             return self
-        points, needed = points[np.isfinite(self._after(points, 0)).all(axis=1)], 0
-        waiting = np.ones(len(points), bool)
-        for substeps in SUBSTEPS:
-            if not waiting.any() or (needed and not waiting[0] and substeps > STRAY * needed):
-                break
-            coarse, fine = self._after(points, substeps), self._after(points, 2 * substeps)
-            move = np.nan_to_num(abs(fine - points[:, : self.states]), posinf=0)
-            move += np.median(move, axis=0)
-            close = (
-                abs(np.nan_to_num(fine, posinf=0, neginf=0) - coarse) <= ACCURACY * move + 1e-12 * abs(fine)
-            ).all(axis=1) & np.isfinite(fine).all(axis=1)
-            needed, waiting = substeps if (close & waiting).any() else needed, waiting & ~close
-        if not waiting[:1].any():
-            return replace(self, substeps=needed or 1)
-        raise InputError(
-            f"{SUBSTEPS[-1]} Runge-Kutta steps cannot follow the model over dt = {self.dt:g}: it is "
-            "stiff, or leaves its domain. Shorten dt, give substeps, or state a discrete model."
+        nearer = points[:1] + NEARER * (points - points[:1])
+        if needed := self._substeps_for(points) or self._substeps_for(nearer):
+            return replace(self, substeps=needed, adapts=True)
+        raise InputError(f"{self._too_stiff} Shorten dt, give substeps, or state a discrete model.")
+
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Functions":
+        if not (self.continuous and self.substeps) or self.warned:
+            return self
+        if self._follows(points, after, self.substeps, sizes):
+            return self
+        inside = np.isfinite(self._after(points, 0)).all(axis=1)
+        points = points[inside]
+        for substeps in [self.substeps, *(more for more in SUBSTEPS if more > self.substeps and self.adapts)]:
+            if self._follows(points, self._after(points, substeps), substeps, sizes):
+                return self if substeps == self.substeps else replace(self, substeps=substeps)
+        warnings.warn(
+            f"{self._too_stiff} Plans may be wrong. Shorten dt, or state a discrete model."
+            if self.adapts
+            else f"substeps={self.substeps} misses the model's move over a period by more than "
+            f"{PLAN_ACCURACY:.1%}, so plans may be wrong. Give more, or leave substeps out.",
+            stacklevel=2,
         )
+        return replace(self, warned=True)
+
+    @property
+    def _too_stiff(self) -> str:
+        return (
+            f"{SUBSTEPS[-1]} Runge-Kutta steps cannot follow the model over dt = {self.dt:g}: "
+            "it is stiff, jumps, or leaves its domain."
+        )
+
+    def _substeps_for(self, points: Vector) -> int | None:
+        """Enough for the start and a trial point, since a plant at rest hides its fast modes."""
+        inside = np.isfinite(self._after(points, 0)).all(axis=1)
+        place = np.flatnonzero(inside)
+        start, trial = place == 0, (place > 0) & (place < len(points) - 1)
+        points, waiting, needed = points[inside], np.ones(len(place), bool), 1
+
+        def enough() -> bool:
+            return not (waiting[start].any() or (trial.any() and waiting[trial].all()))
+
+        for substeps in SUBSTEPS:
+            if not waiting.any() or (enough() and substeps > STRAY * needed):
+                break
+            error, move = self._errors(points, self._after(points, substeps), substeps)
+            close = (error <= ACCURACY * (move + np.median(move, axis=0))).all(axis=1)
+            needed, waiting = substeps if (close & waiting).any() else needed, waiting & ~close
+        return needed if enough() else None
+
+    def _follows(self, points: Vector, after: Vector, substeps: int, sizes: Vector) -> bool:
+        error, move = self._errors(points, after, substeps)
+        return bool((error <= PLAN_ACCURACY * move.max(axis=0, initial=0) + STILL * sizes).all())
+
+    def _errors(self, points: Vector, after: Vector, substeps: int) -> tuple[Vector, Vector]:
+        """How far `after` is off beyond rounding, and how far the states move.
+
+        The finer steps do not divide the others, so that a quick oscillation cannot hide between both.
+        """
+        fine = self._after(points, 2 * substeps + 1)
+        with np.errstate(all="ignore"):
+            move = abs(fine - points[:, : self.states])
+            return abs(fine - after) - 1e-12 * abs(fine), np.where(np.isfinite(move), move, 0)
 
     def advance(self, point: Vector) -> Vector:
         if not self.continuous:
@@ -96,11 +150,7 @@ class Functions:
 
     def joined(self, inputs: int, disturbances: int) -> "Functions":
         """As one function, within whose period the neighbours move too."""
-
-        def whole(x: Vector, u: Vector, d: Vector, seconds: Vector) -> Vector:
-            return self._after(np.vstack([x, u, d, seconds / self.dt]).T, 0).T
-
-        piece = _whole(whole, self.states, inputs, [disturbances], True)
+        piece = _whole(_Joined(self), self.states, inputs, [disturbances], True)
         piece.takes_columns = True
         return replace(self, pieces=[piece])
 
@@ -141,6 +191,17 @@ class Functions:
         cases = points.T[piece.columns.T].reshape(piece.columns.shape[1], -1)
         cases[-1] *= self.dt
         return cases
+
+
+class _Joined:
+    def __init__(self, parts: Functions) -> None:
+        self._parts = parts
+
+    def __call__(self, x: Vector, u: Vector, d: Vector, seconds: Vector) -> Vector:
+        return self._parts._after(np.vstack([x, u, d, seconds / self._parts.dt]).T, 0).T
+
+    def __repr__(self) -> str:
+        return "Functions.joined.<locals>.whole"  # the name that journals hold
 
 
 def pieces(
@@ -204,6 +265,8 @@ def as_matrices(cells: tuple[Index, Index], slopes: Vector, states: int, inputs:
 
 
 def _whole(f: Callable[..., Any], states: int, inputs: int, more: list[int], timed: bool) -> Piece:
+    subject = f"one function of {states:,} states and {inputs:,} inputs"
+    require_memory(states, states * (states + inputs), subject, "Give a function for each subsystem.")
     widths = [states, inputs, *more]
     columns = np.append(np.arange(sum(widths)), -1)
     return Piece(f, np.arange(states)[None], columns[None], widths, states + inputs, timed)

@@ -1,6 +1,8 @@
 """From continuous time to one sampling period, with the inputs held."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +15,7 @@ from iplux_core.arrays import Index, Vector
 
 LARGEST_DENSE, LARGEST_EXACT = 500, 3000
 TRIED_INPUTS, TRIED_PERIODS = 8, 10
+AGREEMENT = 1e-9
 
 
 def hold_by_subsystem(A: Matrix, owner: Index, dt: float) -> tuple[Matrix, Matrix]:
@@ -60,24 +63,59 @@ def local_error(A: Matrix, B: Matrix, state_owner: Index, input_owner: Index, dt
 def hold_whole(A: Matrix, dt: float) -> Callable[[Vector, Vector], Vector]:
     """The state that x' = A x + drive reaches from x after `dt`, as a function of x and the drive."""
     if A.shape[0] > LARGEST_DENSE:
-        return lambda x, drive: integrate(lambda state: A @ state + drive, x, dt, sp.csc_array(A))
-    free, G = _exact_hold(A.toarray(), dt)
-    return lambda x, drive: free @ x + G @ drive
+        return partial(_integrated, sp.csc_array(A), dt)
+    return partial(stepped, *_exact_hold(A.toarray(), dt))
+
+
+def stepped(free: Matrix, G: Matrix, x: Vector, drive: Vector) -> Vector:
+    return free @ x + G @ drive
 
 
 def integrate(slope: Callable[[Vector], Vector], x: Vector, dt: float, jacobian: Matrix = None) -> Vector:
     from scipy.integrate import solve_ivp
 
     precision = {"rtol": 1e-9, "atol": 1e-12 * (abs(x).max() + dt * abs(slope(x)).max() or 1.0)}
-    return solve_ivp(lambda _, y: slope(y), (0, dt), x, "Radau", [dt], jac=jacobian, **precision).y[:, -1]
+    with suppress(ValueError):  # which SciPy raises where the slopes are not finite
+        found = solve_ivp(lambda _, y: slope(y), (0, dt), x, "Radau", [dt], jac=jacobian, **precision)
+        if found.success:
+            return found.y[:, -1]
+    raise InputError(
+        f"the plant cannot be followed over dt = {dt:g}: a state grows without bound, or leaves the "
+        "model's domain. Check the model, or bound that state."
+    )
+
+
+def _integrated(A: Matrix, dt: float, x: Vector, drive: Vector) -> Vector:
+    return integrate(lambda state: A @ state + drive, x, dt, A)
 
 
 def _exact_hold(A: Vector, dt: float) -> tuple[Vector, Vector]:
+    """exp(A dt) and its integral, for one matrix or a stack.
+
+    The exponential is accurate only against its largest entry, so it is taken in balanced states, with the
+    period as the unit of time. The plain one stays where it agrees, since journals hold its digest.
+    """
     size = A.shape[-1]
-    augmented = np.zeros((*A.shape[:-2], 2 * size, 2 * size))
-    augmented[..., :size, :size], augmented[..., :size, size:] = A, np.eye(size)
+    if not size:
+        return A, A
+    scales = [scipy.linalg.lapack.dgebal(block, scale=1)[3] for block in A.reshape(-1, size, size)]
+    scale = np.reshape(scales, A.shape[:-1])
+    ratio = scale[..., :, None] / scale[..., None, :]
+    units = np.concatenate([ratio, dt * ratio], axis=-1)
     with np.errstate(all="ignore"):
-        top = scipy.linalg.expm(augmented * dt)[..., :size, :]
+        balanced, plain = _exponential(A * dt / ratio, 1.0), _exponential(A * dt, dt)
+        error, largest = (
+            abs(part).max(axis=(-2, -1), keepdims=True) for part in (plain / units - balanced, balanced)
+        )
+        top = np.where(error <= AGREEMENT * largest, plain, balanced * units)
     if not np.isfinite(top).all():
         raise InputError(f"the plant's states overflow within dt = {dt:g}. Check A, or shorten dt.")
     return top[..., :size], top[..., size:]
+
+
+def _exponential(A: Vector, drive: float) -> Vector:
+    """The upper half of exp([[A, drive I], [0, 0]])."""
+    size = A.shape[-1]
+    augmented = np.zeros((*A.shape[:-2], 2 * size, 2 * size))
+    augmented[..., :size, :size], augmented[..., :size, size:] = A, drive * np.eye(size)
+    return scipy.linalg.expm(augmented)[..., :size, :]

@@ -30,10 +30,15 @@ class Piece:
         free: int,
         timed: bool,
     ) -> None:
-        self.function, self.rows, self.columns, self.free, self.timed = function, rows, columns, free, timed
+        self.function: Any = function
+        self.rows, self.columns, self.free, self.timed = rows, columns, free, timed
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *widths]).tolist())]
         self.takes_columns = False
-        self._compiled: dict[tuple[int, int], Any] = {}
+        self._symbolic = type(function).__module__.startswith("casadi")
+        self._compiled: dict[tuple[int, int, int], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": {}}
 
     def examine(self, cases: Vector) -> None:
         """Find whether the function takes many cases at once, as most NumPy code does."""
@@ -63,6 +68,8 @@ class Piece:
         """The next states. With `substeps`, the function is a slope."""
         if not substeps:
             return self.evaluate(cases)
+        if self._symbolic and cases.size:
+            return self._exactly(cases, dt, substeps, 0)[0]
         moved, own = cases.copy(), self._spans[0]
 
         def slope(x: Vector, seconds: float) -> Vector:
@@ -77,8 +84,8 @@ class Piece:
         self, cases: Vector, sizes: Vector, dt: float, substeps: int, rough: bool
     ) -> tuple[Vector, Vector]:
         """The next states (rows, cases), and their derivatives (rows, free, cases)."""
-        if type(self.function).__module__.startswith("casadi"):
-            return self._exactly(cases, dt, substeps)
+        if self._symbolic:
+            return self._exactly(cases, dt, substeps, self.free)
         free, each = self.free, np.arange(self.free)
         step = (ROUGH_STEP if rough else STEP) * np.maximum(abs(cases[:free]), LEAST_SIZE * sizes)
         tried = np.repeat(cases[:, None], 1 + free * (1 if rough else 2), axis=1)
@@ -93,25 +100,26 @@ class Piece:
         backward = (here - found[:, 1 + free :]) / step
         return here[:, 0], (np.fmin(forward, backward) + np.fmax(forward, backward)) / 2
 
-    def _exactly(self, cases: Vector, dt: float, substeps: int) -> tuple[Vector, Vector]:
+    def _exactly(self, cases: Vector, dt: float, substeps: int, free: int) -> tuple[Vector, Vector]:
         import casadi
 
-        key = count, _ = cases.shape[1], substeps
+        key = count, _, _ = cases.shape[1], substeps, free
         if key not in self._compiled:
             case = casadi.MX.sym("case", len(cases))
             x, *others = (case[span] for span in self._spans)
 
             def slope(x: Any, seconds: float) -> Any:
-                return self.function(x, *others, *([case[-1] + seconds] if self.timed else []))
+                outputs = self.function.call([x, *others, *([case[-1] + seconds] if self.timed else [])])
+                return casadi.vertcat(*(casadi.vec(output.T) for output in outputs))
 
             after = _runge_kutta(slope, x, dt, substeps) if substeps else slope(x, 0)
-            both = casadi.horzcat(after, casadi.jacobian(after, case)[:, : self.free])
+            both = casadi.horzcat(after, casadi.jacobian(after, case)[:, :free]) if free else after
             one = casadi.Function("step", [case], [casadi.densify(both)])
             with suppress(RuntimeError):  # scalar code is faster, but not every function has it
                 one = one.expand()
             self._compiled[key] = one.map(count).buffer()
         (buffer, run), given = self._compiled[key], np.ascontiguousarray(cases.T)
-        found = np.empty((count, 1 + self.free, self.rows.shape[1]))
+        found = np.empty((count, 1 + free, self.rows.shape[1]))
         buffer.set_arg(0, given.data)
         buffer.set_res(0, found.data)
         run()
@@ -124,8 +132,8 @@ class Piece:
         value = self._call(case)
         try:
             return np.asarray(value, float).ravel()
-        except ValueError:  # numbers beside arrays of one entry
-            return np.hstack(value)
+        except ValueError:  # parts of different shapes
+            return np.concatenate([np.asarray(part, float).ravel() for part in value])
 
     def _together(self, cases: Vector) -> Vector:
         value, shape = self._call(cases.copy()), (self.rows.shape[1], cases.shape[1])
@@ -146,7 +154,10 @@ class Piece:
                 f"{type(error).__name__}: {error}. If it holds only in some range, give a point there as at."
             )
         if len(value) != self.rows.shape[1]:
-            return f"the function returns {len(value)} numbers; expected {self.rows.shape[1]} states"
+            return (
+                f"the function returns {len(value)} numbers; expected {self.rows.shape[1]} states. "
+                "Let it return one for each state, and no other outputs."
+            )
         return ""
 
 

@@ -1,8 +1,9 @@
 """A plant, cut into subsystems."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,13 @@ import scipy.sparse as sp
 
 from iplux.mpc.model import cutting, functions, python_control
 from iplux.mpc.model.cutting import Partition
-from iplux.mpc.model.delays import Stretch
+from iplux.mpc.model.delays import Stretch, by_input
 from iplux.mpc.model.dynamics import Dynamics, Varying
-from iplux.mpc.model.holds import LARGEST_DENSE, hold_whole
+from iplux.mpc.model.feedthrough import Feedthrough
+from iplux.mpc.model.holds import LARGEST_DENSE, hold_whole, stepped
 from iplux.mpc.model.matrices import Matrix, as_matrix, is_stack
 from iplux.mpc.model.sampling import doubt, held_together, sample
-from iplux.mpc.model.subsystems import Subsystem, assemble
+from iplux.mpc.model.subsystems import Subsystem, assemble, feedthrough
 from iplux.mpc.model.variables import NO_VARIABLES, Variables, as_names
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, Vector, as_numbers, as_vector
@@ -30,7 +32,7 @@ MOST_SHOWN = 8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plant:
-    """x⁺ = A x + B u + E d and y = C x, sampled every `dt` seconds. Build one with a `from_` method.
+    """x⁺ = A x + B u + E d and y = C x + D u, sampled every `dt` seconds. Build one with a `from_` method.
 
     `B_past[j]` multiplies the input of j + 1 periods ago. For a plant that varies, A, B and E are those
     of period 0; for a function, A and B are its linearisation. `advance` follows the stated model itself.
@@ -51,6 +53,7 @@ class Plant:
     _arrivals: Sequence[Stretch] = ()
     _dynamics: Dynamics | None = None
     _cut_by_us: bool = False
+    _feedthrough: Feedthrough | None = None
 
     @classmethod
     def from_matrices(
@@ -68,6 +71,7 @@ class Plant:
         input_names: Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
         C: Numbers = None,
+        D: Numbers = None,
         output_names: Sequence[str] | None = None,
         subsystems: int | None = None,
         delays: Numbers = None,
@@ -88,10 +92,12 @@ class Plant:
         plants = [replace(stated, A=A, B=B, E=E) for A, B, E in periods]
         first = plants[0]._sampled(continuous, delays, sampling)
         later = [
-            plant._sampled(continuous, delays, "local" if first._continuous else "exact")
+            plant._sampled(continuous, delays, sampling if first._continuous else "exact")
             for plant in plants[1:]
         ]
-        return cls.from_periods([first, *later])
+        plant = cls.from_periods([first, *later])
+        D = plant._as_feedthrough(D)
+        return plant._fed_through(D, None if D is None else by_input(periods[0][1], delays, D), continuous)
 
     @classmethod
     def from_subsystems(
@@ -120,8 +126,9 @@ class Plant:
             names = as_names(range(count), count, "the subsystems' names")
         doubt(A.diagonal(), A.nnz > 0, continuous)
         stated = cls(A, B, E, dt, names, states, inputs, disturbances.names, None, _cut_by_us=bool(cut))
-        return replace(stated, C=C if len(outputs) else None, outputs=outputs)._sampled(
-            continuous, delays, sampling
+        stated = replace(stated, C=C if len(outputs) else None, outputs=outputs)
+        return stated._sampled(continuous, delays, sampling)._fed_through(
+            *feedthrough(subsystems), continuous
         )
 
     @classmethod
@@ -138,7 +145,8 @@ class Plant:
         A continuous system needs `dt`. The `options` are those of `from_matrices`; a transfer function's
         `delays` may be a table of outputs by inputs.
         """
-        A, B, C, state_names, delays = python_control.linear(system, options.pop("delays", None))
+        stated = python_control.linear(system, options.pop("delays", None), dt and _period(dt))
+        A, B, C, D, state_names, delays, direct_delays = stated
         dt, continuous = python_control.sampling(system, dt)
         used = list(range(B.shape[1]))
         if inputs is not None:
@@ -151,11 +159,17 @@ class Plant:
             "state_names": state_names,
             "input_names": [system.input_labels[j] for j in used],
         }
-        given |= {"C": C, "output_names": system.output_labels} if len(C) and "C" not in options else {}
-        E = np.delete(B, used, axis=1)
-        return cls.from_matrices(
-            A, B[:, used], states, inputs, dt, E=E, continuous=continuous, delays=delays, **given | options
+        own_outputs = len(C) and "C" not in options
+        given |= {"C": C, "output_names": system.output_labels} if own_outputs else {}
+        B, E = B[:, used], np.delete(B, used, axis=1)
+        plant = cls.from_matrices(
+            A, B, states, inputs, dt, E=E, continuous=continuous, delays=delays, **given | options
         )
+        if not own_outputs or "D" in options:
+            return plant
+        D, F = Matrix(D[:, used]), Matrix(np.delete(D, used, axis=1))
+        delays = by_input(Matrix(B), delays, D) if direct_delays is None else direct_delays[:, used]
+        return plant._fed_through(D, delays, continuous, F)
 
     @classmethod
     def from_periods(cls, plants: Sequence["Plant"] | Mapping[int, "Plant"]) -> "Plant":
@@ -171,6 +185,12 @@ class Plant:
                 raise InputError(f"the plant of period {start} has other sizes or another dt than the first")
             if plant.B_past or plant._dynamics:
                 raise InputError("a plant that varies must be linear in each period, and have no delays")
+            if plant.C is not None and not plant._shows(first):
+                warnings.warn(
+                    f"the outputs cannot vary, so the C and D of period {start} are left out, "
+                    "and those of period 0 hold.",
+                    stacklevel=2,
+                )
         return replace(first, _dynamics=Varying([*by_start], [*by_start.values()], len(first.inputs)))
 
     @classmethod
@@ -189,6 +209,7 @@ class Plant:
         substeps: int | None = None,
         sampling: str | None = None,
         C: Numbers = None,
+        D: Numbers = None,
         subsystems: int | None = None,
         names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
@@ -204,11 +225,11 @@ class Plant:
         disturbances   how many there are; `f` then takes d too
         timed          whether `f` takes the time in seconds as its last argument
         at             a usual (x, u), where the plant is cut, and linearised for A and B
-        substeps       Runge-Kutta steps in each period; by default as many as the first state needs
+        substeps       Runge-Kutta steps in each period; by default as many as the plans need
         """
         system = f if python_control.is_system(f) else None
         if system is not None:
-            f, timed, (dt, continuous) = python_control.function(f), True, python_control.sampling(f, dt)
+            f, timed, (dt, continuous) = python_control.Update(f), True, python_control.sampling(f, dt)
             states, inputs = (
                 system.nstates if states is None else states,
                 system.ninputs if inputs is None else inputs,
@@ -218,18 +239,17 @@ class Plant:
         pieces = functions.pieces(f, (n, state_lists), (m, input_lists), neighbours, disturbances, timed)
         dynamics = functions.Functions(pieces, n, _period(1.0 if dt is None else dt), continuous, substeps)
         points, here, typical = dynamics.explore(at, m, disturbances)
-        if (
-            system is not None
-            and C is None
-            and (C := python_control.output_matrix(system, points)) is not None
-        ):
-            output_names = output_names or system.output_labels
+        dynamics = replace(dynamics, usual=None if at is None else points[0, :n])
+        if system is not None and C is None and system.noutputs != 0:
+            C, direct = python_control.output_matrices(system, points, dynamics.dt)
+            D, output_names = direct if D is None else D, output_names or system.output_labels or None
         E, labels = Matrix((n, disturbances)), (names, state_names, input_names, output_names, units or {})
         stated = cls._stated([*typical, E], C, dynamics.dt, (state_lists, input_lists, subsystems), *labels)
         doubt(typical[0].diagonal(), typical[0].nnz > 0, continuous)
         if not isinstance(f, Sequence):
             sampling = "exact"
         plant = replace(stated, A=here[0], B=here[1])._sampled(continuous, None, sampling)
+        plant = plant._fed_through(plant._as_feedthrough(D), None, continuous)
         joins = continuous and sampling == "exact" and isinstance(f, Sequence)
         return replace(plant, _dynamics=dynamics.joined(m, disturbances) if joins else dynamics)
 
@@ -282,6 +302,44 @@ class Plant:
             return plant
         return replace(plant, _continuous=[self.A, self.B, self.E], _arrivals=arrivals)
 
+    def _as_feedthrough(self, D: Numbers) -> Matrix | None:
+        """As in python-control, a plain 0 stands for any shape."""
+        if D is None or (isinstance(D, Real) and D == 0):
+            return None
+        if self.C is None:
+            raise InputError("D needs outputs. Give the plant a matrix C too.")
+        return as_matrix(D, len(self.outputs), len(self.inputs), "D")
+
+    def _fed_through(
+        self, D: Matrix | None, delays: Numbers, continuous: bool, F: Matrix | None = None
+    ) -> "Plant":
+        """With D u + F d added to the outputs. `B_past` grows as long as the inputs must be remembered."""
+        F = Matrix((len(self.outputs), self.E.shape[1])) if F is None else F
+        if D is None or not (D.count_nonzero() or F.count_nonzero()):
+            return self
+        direct = Feedthrough.sampled(D, F, delays, self.dt, continuous)
+        more = [Matrix(self.B.shape)] * (len(direct.D) - 1 - len(self.B_past))
+        if more and self._dynamics:
+            raise InputError("a plant that varies must be linear in each period, and have no delays")
+        return replace(self, B_past=[*self.B_past, *more], _feedthrough=direct)
+
+    def _shows(self, other: "Plant") -> bool:
+        """Whether both have the same outputs."""
+        if (
+            self.C is None
+            or other.C is None
+            or (self.C.shape, self.B.shape) != (other.C.shape, other.B.shape)
+        ):
+            return False
+        return not ((self.C != other.C).nnz or Matrix(self.D != other.D).nnz)
+
+    @property
+    def D(self) -> Matrix | None:
+        """What a held input adds to the outputs directly, whatever its delay."""
+        if self._feedthrough is not None:
+            return self._feedthrough.gain
+        return None if self.C is None else Matrix((len(self.outputs), len(self.inputs)))
+
     @property
     def cut(self) -> "pd.DataFrame":
         """Each subsystem's variables, and the subsystems whose variables its dynamics take."""
@@ -313,13 +371,15 @@ class Plant:
                 raise InputError(f"the plant has delays, so give its last {len(self.B_past)} inputs as past")
             u = np.append(u, earlier)
         for hold, B, E in self._holds:
-            state = hold(state, B @ u + E @ d)
+            state = hold(state, B @ u[: B.shape[1]] + E @ d)
         return state
 
     @cached_property
     def _holds(self) -> list[tuple[Callable[[Vector, Vector], Vector], Matrix, Matrix]]:
         if not self._continuous:
-            return [(lambda x, drive: self.A @ x + drive, self._wide_B, self.E)]
+            return [
+                (partial(stepped, self.A, sp.eye_array(len(self.states), format="csr")), self._wide_B, self.E)
+            ]
         A, B, E = self._continuous
         arrivals = self._arrivals or [Stretch(0, 1, B)]
         return [(hold_whole(A, (end - start) * self.dt), wide, E) for start, end, wide in arrivals]

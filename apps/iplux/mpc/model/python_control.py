@@ -1,7 +1,6 @@
 """What python-control's systems say of themselves."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,25 @@ class Linear(NamedTuple):
     A: Vector
     B: Vector
     C: Vector
+    D: Vector
     state_names: list[str]
     delays: Numbers
+    direct_delays: Numbers = None
+    """One for each entry of D, where `delays` has one for each entry of B."""
+
+
+class Update:
+    """A system's right side as f(x, u, seconds)."""
+
+    def __init__(self, system: Any) -> None:
+        plain = type(system).__name__ == "NonlinearIOSystem"
+        self._f, self._more = (system.updfcn, [system.params]) if plain else (system.dynamics, [])
+
+    def __call__(self, x: Vector, u: Vector, seconds: Vector) -> Vector:
+        return self._f(seconds, x, u, *self._more)
+
+    def __repr__(self) -> str:
+        return "function.<locals>.<lambda>"  # the name that journals hold
 
 
 def is_system(system: object) -> bool:
@@ -38,62 +54,65 @@ def sampling(system: Any, dt: float | None) -> tuple[float, bool]:
     return float(period or dt), not system.dt  # type: ignore[arg-type]
 
 
-def linear(system: Any, delays: Numbers) -> Linear:
+def linear(system: Any, delays: Numbers, dt: float | None) -> Linear:
     if is_system(system) and hasattr(system, "A"):
-        _mind_feedthrough(getattr(system, "D", 0))
-        return Linear(system.A, system.B, system.C, system.state_labels, delays)
+        return Linear(system.A, system.B, system.C, system.D, system.state_labels, delays)
     if is_system(system) and hasattr(system, "num"):
-        return _realised(system, delays)
+        return _realised(system, delays, 0.0 if system.dt else -1 / (dt or 1))
     raise InputError(
         "the system must be a python-control StateSpace or TransferFunction. "
         "For a nonlinear one, use Plant.from_function."
     )
 
 
-def function(system: Any) -> Callable[[Vector, Vector, Vector], Vector]:
-    if type(system).__name__ == "NonlinearIOSystem":
-        return lambda x, u, seconds: system.updfcn(seconds, x, u, system.params)
-    return lambda x, u, seconds: system.dynamics(seconds, x, u)
+def output_matrices(system: Any, points: Vector, dt: float) -> tuple[Vector, Vector] | tuple[None, None]:
+    """C and D, if the outputs at these rows of x and u, each at another time, are C x + D u."""
+    states = system.nstates
 
+    def outputs(rows: Vector, pace: float) -> Vector:
+        return np.array([system.output(k * pace, row[:states], row[states:]) for k, row in enumerate(rows)])
 
-def output_matrix(system: Any, points: Vector) -> Vector | None:
-    """C, if the outputs at these rows of x and u are C x."""
-    states, rest = system.nstates, np.zeros(system.ninputs)
     with np.errstate(all="ignore"):
-        C = np.column_stack([system.output(0, x, rest) for x in np.eye(states)])
-        y = np.array([system.output(0, point[:states], point[states:]) for point in points])
-    if np.isfinite(C).all() and np.allclose(y, points[:, :states] @ C.T, rtol=1e-9, atol=0):
-        return C
-    warnings.warn("the system's outputs are not of the form C x, so they are left out.", stacklevel=3)
-    return None
+        both, y = outputs(np.eye(points.shape[1]), 0).T, outputs(points, dt)
+        if (abs(y - points @ both.T) <= 1e-9 * abs(points) @ abs(both.T)).all() and np.isfinite(both).all():
+            return both[:, :states], both[:, states:]
+    warnings.warn("the system's outputs are not of the form C x + D u, so they are left out.", stacklevel=3)
+    return None, None
 
 
-def _realised(system: Any, delays: Numbers) -> Linear:
+def _realised(system: Any, delays: Numbers, idle_pole: float) -> Linear:
     """Each entry gets states of its own, so that it can have its own delay."""
-    from scipy.signal import tf2ss
-
     shape = len(system.output_labels), len(system.input_labels)
     entries = [(i, j) for j in range(shape[1]) for i in range(shape[0]) if np.any(system.num[i][j])]
+    if not entries:
+        raise InputError("the transfer function is zero, so no input moves an output")
     if any(len(system.num[i][j]) > len(system.den[i][j]) for i, j in entries):
         raise InputError("the transfer function is not proper")
-    parts = [tf2ss(system.num[i][j], system.den[i][j]) for i, j in entries]
-    _mind_feedthrough([part[3] for part in parts])
-    # The observer form, whose first state is the entry's share of the output.
-    A = scipy.linalg.block_diag(*(part[0].T for part in parts))
-    output, source = np.repeat(entries, [len(part[0]) for part in parts], axis=0).T
-    B, C, each = np.zeros((len(A), shape[1])), np.zeros((shape[0], len(A))), np.arange(len(A))
-    B[each, source], C[output, each] = (np.hstack([part[k].ravel() for part in parts]) for k in (2, 1))
-    if delays is not None and (table := as_numbers(delays, "delays")).ndim > 1:
-        if table.shape != shape:
-            raise InputError(f"delays has shape {table.shape}; expected {shape}, outputs by inputs")
-        delays = table[output]
-    return Linear(A, B, C, [f"x{j}" for j in each], delays)
+    blocks, drives, direct = zip(
+        *(_observer_form(system.num[i][j], system.den[i][j], idle_pole) for i, j in entries), strict=True
+    )
+    A, orders = scipy.linalg.block_diag(*blocks), [len(block) for block in blocks]
+    output, source = np.repeat(entries, orders, axis=0).T
+    B, C, D = np.zeros((len(A), shape[1])), np.zeros((shape[0], len(A))), np.zeros(shape)
+    first = np.cumsum(orders) - orders
+    B[np.arange(len(A)), source], C[output[first], first] = np.hstack(drives), 1
+    D[output[first], source[first]] = direct
+    names = [f"x{j}" for j in range(len(A))]
+    if delays is None or (table := as_numbers(delays, "delays")).ndim < 2:
+        return Linear(A, B, C, D, names, delays)
+    if table.shape != shape:
+        raise InputError(f"delays has shape {table.shape}; expected {shape}, outputs by inputs")
+    return Linear(A, B, C, D, names, table[output], table)
 
 
-def _mind_feedthrough(D: Numbers) -> None:
-    if np.any(D):
-        warnings.warn(
-            "the system's D is not zero, but the outputs here are C x. "
-            "To bound or weigh C x + D u, use a Limit or a Penalty.",
-            stacklevel=4,
-        )
+def _observer_form(numerator: Vector, denominator: Vector, idle_pole: float) -> tuple[Vector, Vector, float]:
+    """A, B and D, with the output's share as the first state. A mere gain has one state, which rests.
+
+    SciPy's `tf2ss` drops small coefficients, and the unit of time decides which are small.
+    """
+    a, b = (np.asarray(part, float) / denominator[0] for part in (denominator, numerator))
+    if len(a) == 1:
+        return np.array([[idle_pole]]), np.zeros(1), b[0]
+    b, A = np.pad(b, (len(a) - len(b), 0)), np.eye(len(a) - 1, k=1)
+    A[:, 0] = -a[1:]
+    return A, b[1:] - b[0] * a[1:], b[0]

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
+from iplux.mpc.model.delays import by_input
 from iplux.mpc.model.matrices import Matrix, Tile, as_block, as_matrix, tiled
 from iplux.mpc.model.variables import Variables, as_names
 from iplux_core import InputError
@@ -16,9 +18,9 @@ from iplux_core.errors import naming
 class Subsystem:
     """x⁺ = A x + B u + E d + Σ A_from[j] x_j + Σ B_from[j] u_j, over neighbours j by name.
 
-    Its outputs are y = C x + Σ C_from[j] x_j. `states`, `inputs`, `disturbances` and `outputs` name the
-    entries of x, u, d and y. `delays` are the seconds after which each input acts, here and on neighbours,
-    or a matrix with one for each entry of B.
+    Its outputs are y = C x + D u + Σ C_from[j] x_j. `states`, `inputs`, `disturbances` and `outputs` name
+    the entries of x, u, d and y. `delays` are the seconds after which each input acts, here and on
+    neighbours, or a matrix with one for each entry of B.
     """
 
     name: str
@@ -34,6 +36,7 @@ class Subsystem:
     C_from: Mapping[str, Numbers] = field(default_factory=dict)
     outputs: Sequence[str] | None = None
     delays: Numbers = None
+    D: Numbers = None
 
 
 def assemble(
@@ -61,6 +64,21 @@ def assemble(
     kinds = ("x", "states", x), ("u", "inputs", u), ("d", "disturbances", d), ("y", "outputs", y)
     variables = [_variables(subsystems, names, *kind, units) for kind in kinds]
     return names, matrices, variables, _delays(subsystems, matrices[1], x, u)
+
+
+def feedthrough(subsystems: Sequence[Subsystem]) -> tuple[Matrix | None, Vector | None]:
+    """D, and the delay of each input in it."""
+    if all(subsystem.D is None for subsystem in subsystems):
+        return None, None
+    parts, seconds = [], []
+    for subsystem in subsystems:
+        _, B, _, C = _own_blocks(subsystem)
+        shape = len(C), B.shape[1]
+        with naming(f"subsystem {subsystem.name!r}"):
+            parts.append(Matrix(shape) if subsystem.D is None else as_matrix(subsystem.D, *shape, "D"))
+            delays = by_input(Matrix(B), subsystem.delays, parts[-1])
+            seconds.append(as_vector(0 if delays is None else delays, shape[1], "delays"))
+    return Matrix(sp.block_diag(parts)), np.concatenate(seconds)
 
 
 def sizes(subsystems: Sequence[Subsystem]) -> list[list[int]]:
@@ -103,15 +121,15 @@ def _own_blocks(subsystem: Subsystem) -> tuple[Vector, Vector, Vector, Vector]:
 def _delays(subsystems: Sequence[Subsystem], B: Matrix, x: list[Index], u: list[Index]) -> Matrix | None:
     if all(subsystem.delays is None for subsystem in subsystems):
         return None
-    by_input, tiles = np.zeros(B.shape[1]), []
+    each, tiles = np.zeros(B.shape[1]), []
     for subsystem, rows, columns in zip(subsystems, x, u, strict=True):
         what = f"subsystem {subsystem.name!r}: delays"
         given = as_numbers(0 if subsystem.delays is None else subsystem.delays, what)
         if given.ndim < 2:
-            by_input[columns] = as_vector(given, len(columns), what)
+            each[columns] = as_vector(given, len(columns), what)
         else:
             tiles.append((rows, columns, as_block(given, len(rows), len(columns), what)))
-    return Matrix(B.astype(bool).multiply(by_input)) + tiled(tiles, B.shape)
+    return Matrix(B.astype(bool).multiply(each)) + tiled(tiles, B.shape)
 
 
 def _places(sizes: list[int]) -> list[Index]:
