@@ -63,6 +63,11 @@ def test_one_column_keeps_its_decimal_commas(table_of, title):
     assert table.numbers("total load").tolist() == [1.5, 2.25, 3, 4.5]
 
 
+def test_a_unit_that_only_a_title_gives_is_named(table_of):
+    with pytest.warns(UserWarning, match="kWh in the title on line 1"):
+        table_of("All values in kWh\n" + CLEAN)
+
+
 def test_headings_may_be_numbers(table_of):
     table = table_of("Load by area\nPeriod,1,2\n1,985.5,1102\n2,970,1082.7\n")
     assert table.numbers("2").tolist() == [1102, 1082.7]

@@ -1,6 +1,8 @@
 """A workbook is read as a spreadsheet shows it, and what it hides is named."""
 
+import re
 import warnings
+import zipfile
 
 import openpyxl
 import pytest
@@ -35,6 +37,19 @@ def test_a_formula_without_a_value_is_never_an_empty_cell(sheet, saved):
         pytest.raises(InputError, match=r"line 3.*formula"),
     ):
         saved().numbers("min", blank=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*formula")
+@pytest.mark.parametrize(
+    ("value", "stale", "text"), [(b"30", True, "30"), (b"0", False, "0"), (b"0", True, "=C2/10")]
+)
+def test_a_stored_value_counts_unless_it_is_a_writers_placeholder(sheet, tmp_path, value, stale, text):
+    sheet["B2"], sheet.parent.calculation.fullCalcOnLoad = "=C2/10", stale
+    sheet.parent.save(tmp_path / "a.xlsx")
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%s</v>" % value, old.read(name)))
+    assert read_table(tmp_path / "b.xlsx").text("min")[0] == text
 
 
 def test_merged_cells_all_have_their_value_but_a_title_stays_one(sheet, saved):

@@ -54,6 +54,7 @@ def read_table(path: str | os.PathLike[str], *, headed: bool = True) -> Table:
     if headed:
         header = [_with_shown_unit(heading, shown_units.get(k)) for k, heading in enumerate(header)]
         _drop_footer(body, len(header), path)
+        _warn_of_units_in_titles(rows[:start], header, path)
     _check_count(len(header), MOST_COLUMNS, "columns")
     _check_count(len(header) * len(body), MOST_CELLS, "cells")
     if not body:
@@ -89,6 +90,17 @@ def _all_rows(path: str | os.PathLike[str]) -> tuple[list[Row], str, dict[int, s
 def _check_count(count: int, most: int, what: str) -> None:
     if count > most:
         raise InputError(f"it has more than the limit of {most:,} {what}. Keep only those that you need.")
+
+
+def _warn_of_units_in_titles(titles: list[Row], header: list[str], path: str | os.PathLike[str]) -> None:
+    for line, cells in titles:
+        for unit in re.findall(r"\b(?:[kG]Wh?|[MT]Wh)\b", " ".join(cells)):
+            if unit.lower() not in " ".join(header).lower():
+                warnings.warn(
+                    f"{path}: the {unit} in the title on line {line} is not used. "
+                    "If it is a column's unit, put it in that column's heading.",
+                    stacklevel=3,
+                )
 
 
 def _drop_footer(body: list[Row], width: int, path: str | os.PathLike[str]) -> None:

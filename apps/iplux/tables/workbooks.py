@@ -61,7 +61,7 @@ def shown_sheet(file: str, name: str | None) -> Shown:
         best = max(wanted, key=lambda s: (promise[s] > 0, s not in hidden, promise[s]))
         shown = _shown(best, archive)
     titles = {sheet: f"'{sheet.title}'{' (hidden)' * (sheet in hidden)}" for sheet in wanted}
-    if others := [titles[s] for s in wanted if s is not best and promise[s] >= max(promise[best], 1)]:
+    if others := [titles[s] for s in wanted if s is not best and promise[s]]:
         shown.remarks.append(
             f"only the sheet {titles[best]} is read, not {listing(others)}. Choose with {file}#SHEET."
         )
@@ -135,17 +135,18 @@ def _shown(sheet: Any, archive: zipfile.ZipFile) -> Shown:
     settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
     formulas = markup.uncomputed(stale=bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings)))
     for cell, formula in formulas.items():
-        put(*coordinate_to_tuple(cell), formula)
+        number, column = coordinate_to_tuple(cell)
+        put(number, column, formula)
     last, width = max(rows, default=0), max(map(len, rows.values()), default=0)
     for left, top, right, bottom in markup.merged():
         text = "".join(rows.get(top, [])[left - 1 : left])
         # Text across several columns is a title.
         across = is_number(text.removesuffix("%"))
         merged += [f"{get_column_letter(left)}{top}"] * across
-        for row in range(top, min(bottom, last) + 1) if text else ():
+        for number in range(top, min(bottom, last) + 1) if text else ():
             for column in range(left, min(right, width) + 1 if across else left + 1):
-                if across or row in rows:
-                    put(row, column, text)
+                if across or number in rows:
+                    put(number, column, text)
     hidden = markup.hidden(set(rows), set(range(1, width + 1)))
     remarks = {
         "no value is stored for the formula in {}. Open the file in a spreadsheet, and save it.": formulas,
