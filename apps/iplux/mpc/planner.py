@@ -1,5 +1,6 @@
 """A formulation with its solver: one plan for each state, from one convex problem or a series of them."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +54,8 @@ class Planner:
                 solution = self._linearised(shooting, np.zeros(formulation.quantities.size))
             else:
                 solution = self._nonlinear(shooting, x, past[0], course)
+                if shooting.doubt:
+                    warnings.warn(shooting.doubt, stacklevel=4)
         return solution, solution[formulation.quantities].reshape(formulation.horizon, -1)
 
     def _convex(self) -> Solution:
@@ -89,11 +92,9 @@ class Planner:
         tally = Tally(self.loop.limits)
         while True:
             solution = series.solve(tally, guess, np.zeros(formulation.dynamics.size), once=once)
-            if (
-                once
-                or solution.certificate is not None
-                or not shooting.refine(solution[formulation.quantities])
-            ):
+            if once or solution.certificate is not None:
+                return solution
+            if not (shooting.refine(solution[formulation.quantities]) or shooting.unsettled):
                 return solution
             if tally.spent:
                 return tally.cut_short(solution)

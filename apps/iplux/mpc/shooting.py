@@ -15,6 +15,8 @@ from iplux_core import InputError
 from iplux_core.arrays import Vector
 
 NEARBY = 0.2
+CHECK_EVERY = 5
+"""A long series checks its integration after so many linearisations, before it strays far on the error."""
 HEADROOM = 3
 """The sizes cost at most this many times the first error, in the root."""
 PROXIMITY = 2e-3
@@ -39,6 +41,8 @@ class Shooting:
         """Whether one-sided differences will do."""
         self.foresees = True
         """Whether the plan knows how the plant will vary."""
+        self.doubt, self.unsettled = "", False
+        """Why the last check could not trust the integration; whether the last Jacobian refined it."""
         start, aim = np.append(x, u), course.reference[-1, : stage.u.stop]
         spread = np.where(start == aim, NEARBY * abs(start), abs(start - aim))
         spread = np.minimum(room_of(stage)[: len(start)], np.where(spread > 0, spread, 1))
@@ -90,6 +94,7 @@ class Shooting:
         self._points = np.empty((self.horizon, stage.u.stop + course.disturbance.shape[1] + 1))
         self._points[0, stage.x], self._points[:, stage.u.stop : -1] = x, course.disturbance
         self._points[:, -1] = period + np.arange(self.horizon) * self.foresees
+        self._taken = 0
         self._drift, self._at = 0 if course.drift is None else course.drift, np.zeros(0)
 
     def values(self, x: Vector) -> Vector:
@@ -97,14 +102,16 @@ class Shooting:
         return self._values
 
     def jacobian(self, x: Vector) -> sp.coo_array:
+        self._taken += 1
+        self.unsettled = self._taken % CHECK_EVERY == 0 and self.refine(x)
         self._linearise(x)
         return self._matrix(self._slopes)
 
     def refine(self, x: Vector) -> bool:
         """Integrate more finely if this plan needs it, and say whether it did."""
         self._linearise(x)
-        coarse, sizes = self.dynamics, self.scale[self.stage.x]
-        self.dynamics = coarse.refined(self._points, self._after, sizes)
+        coarse = self.dynamics
+        self.dynamics, self.doubt = coarse.refined(self._points, self._after, self.scale[self.stage.x])
         if self.dynamics is not coarse:
             self._at = np.zeros(0)
         return self.dynamics is not coarse

@@ -34,6 +34,18 @@ def test_a_plant_that_stiffens_after_the_first_step_is_followed(x, reference):
     assert_plan_comes_true(plant, [x], controller.step([x], x_ref=reference))
 
 
+def test_a_reactor_is_followed_into_its_ignition():
+    def reactor(x, u):
+        rate = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
+        return [1 - x[0] - rate, 350 - x[1] + 209.2 * rate + 2.092 * (u[0] - x[1])]
+
+    cold = [0.877, 324.5]
+    plant = mpc.Plant.from_function(reactor, 2, 1, 0.1, continuous=True, at=(cold, 300))
+    controller = mpc.Controller(plant, 6, [0, 1], 0.01, u_bounds=(250, 350))
+    controller.step(cold, x_ref=cold, u_ref=300, u_previous=300)
+    assert_plan_comes_true(plant, cold, controller.step(cold, x_ref=[0, 385], u_ref=300))
+
+
 def test_a_ripple_does_not_hide_between_the_substeps():
     def rippled(x, u, seconds):
         return u - x + np.cos(2 * np.pi * 4 * seconds)

@@ -33,8 +33,11 @@ class Dynamics(Protocol):
     def fitted(self, points: Vector) -> "Dynamics":
         """The same, integrated finely enough for a start, some trial points near it, and last an aim."""
 
-    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Dynamics":
-        """A finer integration if `after`, the next states of a plan's points, are off; or else the same."""
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> tuple["Dynamics", str]:
+        """A finer integration if `after`, the next states of a plan's points, are off.
+
+        Or else the same, with a warning's text if it is off and none would do.
+        """
 
     def advance(self, point: Vector) -> Vector:
         """What really happens."""
@@ -78,8 +81,8 @@ class Varying:
     def fitted(self, points: Vector) -> "Varying":
         return self
 
-    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Varying":
-        return self
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> tuple["Varying", str]:
+        return self, ""
 
     def advance(self, point: Vector) -> Vector:
         return self._models[int(self._which(point[-1]))].advance(

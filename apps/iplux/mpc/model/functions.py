@@ -1,6 +1,5 @@
 """Dynamics that are given as a function of the whole plant, or as one for each subsystem."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +25,7 @@ STRAY = 4
 ACCURACY = 2e-4
 """The error of integration that is allowed, as a share of a state's move in one period."""
 PLAN_ACCURACY, STILL = 1e-3, 1e-6
-"""The same along a plan, of the state's largest move; and the share of its size that counts as no error."""
+"""The same along a plan; and the share of a state's size that counts as no error."""
 NEARER = 1e-3
 """If no trial point can be followed, all move this much nearer to the start."""
 
@@ -43,7 +42,6 @@ class Functions:
     usual: Vector | None = None
     adapts: bool = False
     """Whether the substeps are our choice."""
-    warned: bool = False
     linear = False
 
     @cached_property
@@ -76,24 +74,29 @@ class Functions:
             return replace(self, substeps=needed, adapts=True)
         raise InputError(f"{self._too_stiff} Shorten dt, give substeps, or state a discrete model.")
 
-    def refined(self, points: Vector, after: Vector, sizes: Vector) -> "Functions":
-        if not (self.continuous and self.substeps) or self.warned:
-            return self
-        if self._follows(points, after, self.substeps, sizes):
-            return self
-        inside = np.isfinite(self._after(points, 0)).all(axis=1)
-        points = points[inside]
-        for substeps in [self.substeps, *(more for more in SUBSTEPS if more > self.substeps and self.adapts)]:
-            if self._follows(points, self._after(points, substeps), substeps, sizes):
-                return self if substeps == self.substeps else replace(self, substeps=substeps)
-        warnings.warn(
-            f"{self._too_stiff} Plans may be wrong. Shorten dt, or state a discrete model."
-            if self.adapts
-            else f"substeps={self.substeps} misses the model's move over a period by more than "
-            f"{PLAN_ACCURACY:.1%}, so plans may be wrong. Give more, or leave substeps out.",
-            stacklevel=2,
-        )
-        return replace(self, warned=True)
+    def refined(self, points: Vector, after: Vector, sizes: Vector) -> tuple["Functions", str]:
+        if not (self.continuous and self.substeps):
+            return self, ""
+        error, move = self._errors(points, after, self.substeps)
+        allowed = PLAN_ACCURACY * (move + np.median(move, axis=0)) + STILL * sizes
+        off = ~(error <= allowed).all(axis=1)
+        if not off.any() or not len(points := points[off & np.isfinite(self._after(points, 0)).all(axis=1)]):
+            return self, ""
+        if not self.adapts:
+            return self, (
+                f"substeps={self.substeps} misses the model's move over a period by more than "
+                f"{PLAN_ACCURACY:.1%}, so plans may be wrong. Give more, or leave substeps out."
+            )
+        needed, floor = self.substeps, allowed.min(axis=0)
+        for substeps in [more for more in SUBSTEPS if more > needed]:
+            error, move = self._errors(points, self._after(points, substeps), substeps)
+            close = (error <= PLAN_ACCURACY * move + floor).all(axis=1)
+            needed, points = substeps if close.any() else needed, points[~close]
+            if not len(points):
+                break
+        if needed > self.substeps:
+            return replace(self, substeps=needed), ""
+        return self, f"{self._too_stiff} Plans may be wrong. Shorten dt, or state a discrete model."
 
     @property
     def _too_stiff(self) -> str:
@@ -119,10 +122,6 @@ class Functions:
             close = (error <= ACCURACY * (move + np.median(move, axis=0))).all(axis=1)
             needed, waiting = substeps if (close & waiting).any() else needed, waiting & ~close
         return needed if enough() else None
-
-    def _follows(self, points: Vector, after: Vector, substeps: int, sizes: Vector) -> bool:
-        error, move = self._errors(points, after, substeps)
-        return bool((error <= PLAN_ACCURACY * move.max(axis=0, initial=0) + STILL * sizes).all())
 
     def _errors(self, points: Vector, after: Vector, substeps: int) -> tuple[Vector, Vector]:
         """How far `after` is off beyond rounding, and how far the states move.
