@@ -168,5 +168,15 @@ def test_what_cannot_change_the_answer_is_passed_over():
     sketch = feeder(5).slack(0, 1, s_sc_max_mva=900).flexible("storage", 1, 2, (0, 1), **stated)
     net = sketch.add("storage", 1, 1, 9, efficiency_percent=0.8, controllable=False).net
     pp.create_measurement(net, "v", "bus", 1.0, 0.01, 0)
-    for case in (net, "example_simple", "case24_ieee_rts"):
+    link = islands().link(max_loading_percent=100, length_km=80).net
+    for case in (net, link, "example_simple", "case24_ieee_rts"):
         assert len(read(case).buses)
+
+
+@pytest.mark.parametrize("name", ["sn_mva", "f_hz"])
+def test_the_nets_own_numbers_are_checked(sample, name):
+    as_text = read({**sample, name: str(sample[name])})
+    assert np.array_equal(as_text.branches.impedance, read(sample).branches.impedance)
+    for value in (None, "N/A", 0):
+        with pytest.raises(InputError, match=f"net.{name} must be a positive number"):
+            read({**sample, name: value})

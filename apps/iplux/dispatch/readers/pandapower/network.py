@@ -1,5 +1,6 @@
 """The nodes and branches of a pandapower net, whether in service or not."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,7 @@ class Network:
         self.bus, self.switch = Elements(net, "bus"), Elements(net, "switch")
         if not len(self.bus):
             raise InputError("the net has no buses.")
-        self.base_mva = _base_mva(net)
+        self.base_mva, self.hertz = _parameter(net, "sn_mva", 1.0), _parameter(net, "f_hz", 50.0)
         self.kv = self.bus.positive("vn_kv")
         self.switch_kind = self.switch.objects("et")
         self.switch_bus = self.switch.rows_in(self.bus, "bus")
@@ -127,9 +128,8 @@ class Network:
         z = per_km * line.numbers("length_km") / line.positive("parallel", 1.0) * self.base_mva / kv**2
         opened = self._opened(line, "l", *ends) | ~self.bus.in_service[np.column_stack(ends)]
         ratings = _ratings(line, rated_ka(line) * np.sqrt(3) * kv)
-        per_km = 1e-6 * line.numbers("g_us_per_km", 0.0) + 2e-9j * np.pi * self.net.get(
-            "f_hz", 50
-        ) * line.numbers("c_nf_per_km", 0.0)
+        susceptance = 2e-9j * np.pi * self.hertz * line.numbers("c_nf_per_km", 0.0)
+        per_km = 1e-6 * line.numbers("g_us_per_km", 0.0) + susceptance
         half = per_km * line.numbers("length_km") * line.numbers("parallel", 1.0) * kv**2 / self.base_mva / 2
         return self._between(
             line, ends, z, line.in_service, opened, charging=np.outer(half, [1, 1]), **ratings
@@ -187,8 +187,9 @@ def _ratings(table: Elements, rated_mva: Numbers) -> dict[str, Numbers]:
     }
 
 
-def _base_mva(net: Net) -> float:
-    base = net.get("sn_mva", 1.0)
-    if not isinstance(base, int | float | np.integer | np.floating) or not 0 < base < np.inf:
-        raise InputError("net.sn_mva must be a positive number.")
-    return float(base)
+def _parameter(net: Net, name: str, default: float) -> float:
+    given = net.get(name, default)
+    with suppress(TypeError, ValueError, OverflowError):
+        if 0 < float(given) < np.inf:
+            return float(given)
+    raise InputError(f"net.{name} must be a positive number, not {given!r:.40}.")

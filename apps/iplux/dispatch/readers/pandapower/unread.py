@@ -71,6 +71,7 @@ _HARMLESS_COLUMNS = re.compile(
             r"profile|phys_type|sernum|equipment|pf_converged|uuid|(.*_)?(id|idx|name)",
             # Nameplates, which pandapower's dispatch does not take as limits either
             r"sn(_[abc])?_mva|vn_kv|cos_phi(_n)?|efficiency_n_percent|max_step|tap2?_(min|max)|curve_style",
+            r"length_km",
             # Short circuits and the zero sequence
             r"s_sc_(min|max)_mva|(rx|r0x0|x0x)(_min|_max)?|k|kappa|lrc_pu|max_ik_ka|current_source",
             r"generator_type|xdss_pu|rdss_(ohm|pu)|p[gt]_percent|power_station_(trafo|unit)|[rx]n_ohm",
@@ -143,6 +144,8 @@ def _columns(table: Elements) -> Iterator[str]:
         if table.kind == "storage" and name in _STORAGE_LOSSES:
             continue
         values = table.frame.loc[table.in_service, [column]].iloc[:, 0].dropna()
+        if (table.kind, name) == ("dcline", "max_loading_percent"):  # SimBench's, which limits nothing at 100
+            values = values[values != 100]
         meant = difflib.get_close_matches(name, [*read, "in_service"], 1, 0.8)
         if len(values) and (meant or not all(map(_is_remark, values))):
             yield f"{table.kind}.{column}" + (f" (did you mean {meant[0]}?)" if meant else "")
