@@ -180,3 +180,10 @@ def test_the_nets_own_numbers_are_checked(sample, name):
     for value in (None, "N/A", 0):
         with pytest.raises(InputError, match=f"net.{name} must be a positive number"):
             read({**sample, name: value})
+
+
+def test_a_workbook_may_have_headings_in_words_and_wide_digits(tmp_path):
+    net = feeder(5).slack(0, 2).net
+    net.load = net.load.rename(columns={"p_mw": "P MW"}, index={0: "\N{FULLWIDTH DIGIT ZERO}"})
+    to_excel(net, tmp_path / "net.xlsx")
+    assert read(tmp_path / "net.xlsx").buses.demand.tolist() == [0, 5]

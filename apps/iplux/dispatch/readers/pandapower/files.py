@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -96,7 +97,8 @@ def _json_table(wrapped: Any) -> pd.DataFrame:
 def _checked(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         raise InputError(f"the column {frame.columns[frame.columns.duplicated()][0]} occurs twice.")
-    index = pd.to_numeric(frame.index, errors="coerce")
+    labels = [normalize("NFKC", label) if isinstance(label, str) else label for label in frame.index]
+    index = pd.to_numeric(pd.Index(labels, dtype=object), errors="coerce")
     if (faulty := ~(index % 1 == 0)).any():
         raise InputError(f"the index '{frame.index[faulty][0]}' is not a whole number.")
     return frame.set_axis(index.astype("int64"))
@@ -137,7 +139,7 @@ def _sheet_table(numbered: list[Row]) -> pd.DataFrame:
     width = max(map(len, rows))
     check_size(8 * width * len(rows), "the unpacked file")
     headings, *body = ([*map(_trimmed, row), *[None] * (width - len(row))] for row in rows[start:])
-    header = [str(cell or "").lower() for cell in headings]
+    header = ["_".join(str(cell or "").lower().split()) for cell in headings]
     frame = pd.DataFrame(body, columns=header)
     index = next((k for k, name in enumerate(header) if not name and frame.iloc[:, k].notna().any()), 0)
     named = [k for k, name in enumerate(header) if name and k != index]
