@@ -81,7 +81,8 @@ class Series:
             self.solver.update(self.slack, h=L1(self.price))
         runaway = RUNAWAY * DEAREST * np.max(self.price * slack_scale, initial=0)
         for step in range(MOST_STEPS):
-            curvature = self.model.curvature(x, multipliers) + damping
+            undamped = self.model.curvature(x, multipliers)
+            curvature = undamped + damping
             proximity = Quadratic(curvature, x)
             self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity)
             self.solver.update(self.rows, terms={self.variable: jacobian}, rhs=jacobian @ x - values)
@@ -108,7 +109,7 @@ class Series:
             last_jacobian, jacobian = jacobian, self.model.jacobian(x)
             tally.count(rounds=1, global_sums=1)
             error = abs(residual / unit).max(initial=0)
-            drift = _drift(jacobian, last_jacobian, multipliers, curvature, move, scale)
+            drift = _drift(jacobian, last_jacobian, multipliers, curvature * move, undamped, scale)
             if not np.isfinite(error + drift):
                 return self._ended(found, Status.LOCALLY_INFEASIBLE)
             settled = max(loose, error, drift) if found.status is Status.OPTIMAL and share == 1 else np.inf
@@ -175,9 +176,12 @@ class Series:
 
 
 def _drift(
-    jacobian: Any, last_jacobian: Any, multipliers: Vector, curvature: Vector, move: Vector, scale: Vector
+    jacobian: Any, last_jacobian: Any, multipliers: Vector, pull: Vector, curvature: Vector, scale: Vector
 ) -> float:
-    """How far the true slope of the Lagrangian is from the last convex problem's, against the usual terms."""
-    error = (jacobian.T @ multipliers - last_jacobian.T @ multipliers - curvature * move) * scale
+    """How far the true slope of the Lagrangian is from the last convex problem's, against the usual terms.
+
+    `pull` is the added term's slope. `curvature` is without damping, so that damping cannot hide an error.
+    """
+    error = (jacobian.T @ multipliers - last_jacobian.T @ multipliers - pull) * scale
     terms = (abs(last_jacobian).T @ abs(multipliers) + curvature * scale) * scale
     return float((abs(error) / (terms + terms.mean() + 1e-300)).max(initial=0) / SLOPE_LENIENCY)
