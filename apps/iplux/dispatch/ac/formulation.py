@@ -65,7 +65,7 @@ class ACFormulation(Formulation):
         units_of_rows = [
             power / np.maximum(size, 0.01 * usual).clip(0.1 / power),
             self._drop_unit,
-            np.minimum(power, np.tile(branches.rating[eq.rated], 2) / grid.base_mva),
+            np.full(len(rated_start), power),
         ]
         self.laws = self.problem.add_equality(
             "branch laws",
