@@ -155,7 +155,9 @@ def test_units_without_reactive_limits_settle_where_power_is_worth_nothing(seed)
     assert result.status == "optimal" and result.cost == pytest.approx(polar.ipopt(grid)()[0], rel=1e-5)
 
 
-def test_a_grid_without_voltage_or_reactive_limits_exports_what_its_transformers_carry():
+def test_a_grid_without_voltage_or_reactive_limits_exports_what_its_transformers_carry(monkeypatch):
+    # The builder ends in a power flow, which takes seconds to compile.
+    monkeypatch.setitem(pandapower.networks.mv_oberrhein.__globals__, "runpp", lambda *_, **__: None)
     net = pandapower.networks.mv_oberrhein()
     net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=5 * net.sgen.p_mw)
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
