@@ -2,6 +2,9 @@
 
 import sys
 
+from iplux_core.comms.network import Network
+from iplux_core.comms.traffic import Traffic
+from iplux_core.comms.transport import OneProcess, Transport, default_transport
 from iplux_core.driver.solver import Solver, solve
 from iplux_core.errors import InputError, IpluxError, MissingExtraError
 from iplux_core.functions.base import Function
@@ -12,10 +15,8 @@ from iplux_core.functions.quadratic import Quadratic
 from iplux_core.functions.separable import L1, Box, Exponential, Hinge, Linear, PiecewiseLinear
 from iplux_core.paper.settings import Paper
 from iplux_core.problems.problem import DENSE, Problem
-from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status, Traffic
+from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status
 from iplux_core.problems.statement import Constraint, Variable
-from iplux_core.processes.network import Network
-from iplux_core.processes.transport import OneProcess, Transport, default_transport
 from iplux_core.tuned.method import Tuned
 
 __all__ = [
@@ -57,7 +58,7 @@ __all__ = [
     "solve",
 ]
 
-# The first release had these modules at the top, and pickles name them.
+# Earlier releases had these modules elsewhere, and pickles name them.
 for _folder, _names in {
     "driver": "messages solver warm_start",
     "functions": "cvxpy_agent terms",
@@ -65,7 +66,9 @@ for _folder, _names in {
     "numerics": "compiled descent graph",
     "placement": "layout shard",
     "problems": "problem separation solution statement",
-    "processes": "launch mpi transport",
+    "comms": "launch mpi transport",
 }.items():
     for _name in _names.split():
         globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.{_folder}.{_name}"]
+for _name in ("launch", "mpi", "network", "transport"):
+    sys.modules[f"{__name__}.processes.{_name}"] = sys.modules[f"{__name__}.comms.{_name}"]

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
-from iplux_core.problems.solution import Residuals, Status, Traffic
+from iplux_core.problems.solution import Residuals, Status
 
 CHECK_EVERY = 10
 
@@ -52,6 +52,10 @@ class Method(Protocol):
         """Take over a state that is NaN where nothing is known. `multipliers` has a guess for each row."""
         self.state = np.nan_to_num(state)
 
+    def shift(self, state: Vector) -> None:
+        """Take a state in which only the iterate has changed, without any message."""
+        self.state = state
+
     def warm_start(self) -> Iterate | None:
         """The iterate that the state stands for, if the method can tell and the state is not cold."""
         return None
@@ -59,6 +63,9 @@ class Method(Protocol):
     def reload(self) -> bool:
         """Take the shard's new matrix entries, or say that this needs a new set-up."""
         return False
+
+    def stand_by(self) -> None:
+        """Have an iterate within the bounds at hand, since a network may end a solve at its first message."""
 
     def start(self, *, new_costs: bool) -> None:
         """Begin a solve from the present state, with the shard's present data."""
@@ -78,5 +85,3 @@ class Method(Protocol):
 
     def certificate(self) -> Iterate | None:
         return None
-
-    def traffic(self) -> Traffic: ...

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+from iplux_core.comms.comms import Comms
 from iplux_core.errors import InputError
 from iplux_core.numerics.compiled import clock
-from iplux_core.processes.transport import Transport, maximum
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,6 @@ class Limits:
         if self.time_limit is not None and not (isinstance(self.time_limit, Real) and self.time_limit > 0):
             raise InputError(f"the time limit must be a positive number of seconds, not {self.time_limit!r}")
 
-    def overdue(self, transport: Transport, began: float) -> bool:
+    def overdue(self, comms: Comms, began: float) -> bool:
         """The processes' clocks differ, so all go by the latest."""
-        return self.time_limit is not None and maximum(transport, clock() - began)[0] > self.time_limit
+        return self.time_limit is not None and comms.maximum(clock() - began)[0] > self.time_limit

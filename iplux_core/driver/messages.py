@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from iplux_core.arrays import Vector
+from iplux_core.comms.network import Halt
 from iplux_core.errors import counted, listing
 from iplux_core.problems.solution import Point, Residuals, Status
 from iplux_core.problems.statement import Block, Statement
@@ -48,14 +49,18 @@ def at_limit(status: Status, last: Residuals, tol: float, suspicion: Status | No
     )
 
 
-def halted(unreachable: list[object], iterations: int, deadline: float | None) -> str:
-    after = f"after {counted(iterations, 'iteration')}"
+def halted_status(halt: Halt) -> Status:
+    return Status.DISCONNECTED if halt.unreachable else Status.TIME_LIMIT
+
+
+def halted(halt: Halt, iterations: int) -> str:
+    after, unreachable = f"after {counted(iterations, 'iteration')}", halt.unreachable
     if unreachable:
         return (
             f"{Status.DISCONNECTED}: {'agents' if len(unreachable) > 1 else 'agent'} {listing(unreachable)} "
             f"could not be reached {after}. Restore a link, or wait longer with patience."
         )
-    return f"{Status.TIME_LIMIT}: the deadline of {deadline:g} s on the network passed {after}."
+    return f"{Status.TIME_LIMIT}: the deadline of {halt.deadline:g} s on the network passed {after}."
 
 
 def heavy(weights: Vector, least: float | None = None) -> list[int]:

@@ -107,7 +107,6 @@ class Series:
             )
             x, cost = x + share * move, new_cost if share == 1 else cost + share * (new_cost - cost)
             last_jacobian, jacobian = jacobian, self.model.jacobian(x)
-            tally.count(rounds=1, global_sums=1)
             error = abs(residual / unit).max(initial=0)
             drift = _drift(jacobian, last_jacobian, multipliers, curvature * move, undamped, scale)
             if not np.isfinite(error + drift):

@@ -3,30 +3,27 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import replace
-from operator import sub
 from typing import Any
 
 import numpy as np
 
 from iplux_core.arrays import Numbers, Vector
+from iplux_core.comms.comms import Comms
+from iplux_core.comms.launch import print_once
+from iplux_core.comms.network import Halt, Network, Session
+from iplux_core.comms.transport import Transport, default_transport
 from iplux_core.driver.limits import Limits
-from iplux_core.driver.messages import explain, halted
+from iplux_core.driver.messages import explain, halted, halted_status
 from iplux_core.driver.warm_start import StateMap
 from iplux_core.errors import InputError
 from iplux_core.functions.base import Function
 from iplux_core.method import CHECK_EVERY, Iterate, Method
 from iplux_core.numerics.compiled import clock
 from iplux_core.paper.settings import BUILDING_BLOCKS, Paper
-from iplux_core.placement.links import Links
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import Problem, statement_of
-from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status, Traffic
+from iplux_core.problems.solution import Point, Progress, Residuals, Solution, Status
 from iplux_core.problems.statement import Constraint, Statement, Variable
-from iplux_core.processes.launch import print_once
-from iplux_core.processes.network import Halt, Network, Session
-from iplux_core.processes.transport import OneProcess, Transport, default_transport, maximum
 from iplux_core.tuned.method import Tuned
 
 MethodChoice = str | Callable[[Shard], Method]
@@ -38,8 +35,8 @@ METHODS: dict[str, Callable[[Shard], Method]] = {"tuned": Tuned(), "paper": Pape
 class Solver:
     """A problem set up for one method: a name, or settings such as `Paper(alpha=10)`.
 
-    Under `mpiexec` the agents are spread over the processes, unless `transport` says otherwise. On a
-    simulated `network`, each process runs them all.
+    Under `mpiexec` the agents are spread over the processes, unless `transport` says otherwise. They talk
+    over a simulated `network`, if one is given.
     """
 
     def __init__(
@@ -56,12 +53,8 @@ class Solver:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         if transport is None and not problem.private:
             print_once()
-        self._session = network if isinstance(network, Session) else Session.of(network)
-        if network is not None and problem.private and (transport or default_transport()).size > 1:
-            raise InputError(
-                "a simulated network needs the whole problem in one process, so it cannot be private"
-            )
-        self._build, self._transport = build, OneProcess() if network else transport or default_transport()
+        session = network if isinstance(network, Session) else Session.of(network)
+        self._build, self._comms = build, Comms(transport or default_transport(), session)
         self._set_up(statement_of(problem))
         self._new_costs = self._new_entries = self._new_pattern = self._new_sizes = self._diverged = False
         self._setup_seconds = time.perf_counter() - began
@@ -76,35 +69,18 @@ class Solver:
     ) -> Solution:
         """Iterate from where the last solve ended. `watch` is called at every stopping check."""
         limits, began = Limits(tol, max_iter, time_limit), clock()
-        self._forget_divergence()
-        self._take_updates()
-        self._shard.transport.global_sums = 0
         history: list[Residuals] = []
-        if self._shard.links is not None:
-            return self._solve_on(self._shard.links, limits, began, history, watch)
-        return self._solution(self._iterate(limits, began, history, watch), history, tol, began)
-
-    def _solve_on(
-        self, links: Links, limits: Limits, began: float, history: list[Residuals], watch: Watch | None
-    ) -> Solution:
-        session, halt = links.session, None
-        before = _spent(session)
-        links.start()
+        self._comms.links.start()
+        self._forget_divergence()
+        self._stand_by()
         try:
-            status = self._iterate(limits, began, history, watch)
+            self._take_updates()
+            status, halt = self._iterate(limits, began, history, watch), None
         except Halt as raised:
-            halt, status = raised, Status.DISCONNECTED if raised.unreachable else Status.TIME_LIMIT
+            status, halt = halted_status(raised), raised
             last = history[-1] if history else Residuals(0, math.nan, math.inf, math.inf, math.inf)
             history.append(last._replace(iteration=max(last.iteration, self._method.iterations)))
-        finally:
-            links.active = False
-        solution = self._solution(status, history, limits.tol, began)
-        message = (
-            solution.message
-            if halt is None
-            else halted(halt.unreachable, solution.iterations, session.deadline)
-        )
-        return replace(solution, traffic=_on_network(solution.traffic, session, before), message=message)
+        return self._solution(status, history, tol, began, halt)
 
     def _iterate(self, limits: Limits, began: float, history: list[Residuals], watch: Watch | None) -> Status:
         method, shard, tol = self._method, self._shard, limits.tol
@@ -125,8 +101,10 @@ class Solver:
                 )
             if status is None and done == most:
                 status = Status.ITERATION_LIMIT
-            if status is None and limits.overdue(shard.transport, began):
+            if status is None and limits.overdue(self._comms, began):
                 status = Status.TIME_LIMIT
+        if shard.statement.private:
+            shard.border.share(method.iterate().x)
         self._diverged = status in (Status.INFEASIBLE, Status.UNBOUNDED)
         return status
 
@@ -172,7 +150,8 @@ class Solver:
         self._diverged = False
         if solution.certificate is not None:
             self.reset()
-        else:
+            return
+        with self._comms.setting_up():
             self._method.adopt(
                 *self._state_map.recall(solution._memory, solution.x, solution.multipliers, self._method)
             )
@@ -192,7 +171,7 @@ class Solver:
             if block.size:
                 places = self._state_map.periods(block, strides[block])
                 new[places[-1]] = weights @ old[places]
-        self._method.state = new
+        self._method.shift(new)
 
     def reset(self) -> None:
         """Make the next solve start cold."""
@@ -206,39 +185,31 @@ class Solver:
 
     @state.setter
     def state(self, whole: Numbers) -> None:
-        self._method.state, self._diverged = self._state_map.scatter(whole), False
+        with self._comms.setting_up():
+            self._method.state, self._diverged = self._state_map.scatter(whole), False
 
     @property
     def _layout_code(self) -> int:
         return self._state_map.code
 
-    def _converse(self, rounds: int, global_sums: int) -> Traffic:
-        """Messages between two solves. If a network has no time for them, the next solve finds that too."""
-        if (links := self._shard.links) is None:
-            return Traffic(rounds, 0, 0, global_sums)
-        before, links.active = _spent(links.session), True
-        with suppress(Halt):
-            for reach in [links.reach_neighbours] * rounds + [links.reach_all] * global_sums:
-                reach()
-        links.active = False
-        return _on_network(Traffic(0, 0, 0, global_sums), links.session, before)
-
     def _standing(self) -> Point | None:
         """Where the next solve starts, unless it starts cold."""
         self._forget_divergence()
-        return self._point(self._method.warm_start())
+        if (start := self._method.warm_start()) is not None:
+            self._shard.border.share(start.x)
+        return self._point(start)
 
     def _set_up(self, statement: Statement) -> None:
-        self._shard = Shard(statement, self._transport, self._session)
-        self._method = self._build(self._shard)
-        self._state_map = StateMap(self._shard, self._method.labels())
+        with self._comms.setting_up():
+            self._shard = Shard(statement, self._comms)
+            self._method = self._build(self._shard)
+            self._state_map = StateMap(self._shard, self._method.labels())
 
     def _take_updates(self) -> None:
         changes = [self._new_entries, self._new_pattern, self._new_sizes]
         if self._shard.statement.private:
-            changes = [change > 0 for change in maximum(self._transport, *changes)]
+            changes = [change > 0 for change in self._comms.maximum(*changes)]
         new_entries, new_pattern, new_sizes = changes
-        self._new_entries = self._new_pattern = self._new_sizes = False
         if new_sizes or new_pattern or (new_entries and not self._method.reload()):
             old, memory = self._shard, self._state_map.remember(self._method)
             unknown = np.full(old.statement.column_count, np.nan), np.zeros(old.statement.row_count)
@@ -246,7 +217,14 @@ class Solver:
             if np.array_equal(old.columns, self._shard.columns):
                 self._shard.near = old.near
             if not new_sizes:
-                self._method.adopt(*self._state_map.recall(memory, *unknown, self._method))
+                with self._comms.setting_up():
+                    self._method.adopt(*self._state_map.recall(memory, *unknown, self._method))
+            self._stand_by()
+        self._new_entries = self._new_pattern = self._new_sizes = False
+
+    def _stand_by(self) -> None:
+        if self._comms.links.timed:
+            self._method.stand_by()
 
     def _forget_divergence(self) -> None:
         if self._diverged:
@@ -256,10 +234,12 @@ class Solver:
     def _point(self, iterate: Iterate | None) -> Point | None:
         return None if iterate is None else self._shard.point(*iterate)
 
-    def _solution(self, status: Status, history: list[Residuals], tol: float, began: float) -> Solution:
+    def _solution(
+        self, status: Status, history: list[Residuals], tol: float, began: float, halt: Halt | None
+    ) -> Solution:
         method, shard = self._method, self._shard
-        traffic, last = method.traffic(), method.iterate()
-        point, cost = shard.point(*last), shard.cost(last.x)
+        last = method.iterate()
+        point, cost = shard.point(*last), sum(self._comms.report(shard.own_cost(last.x)))
         if not math.isfinite(cost):  # a user's set, missed by less than the tolerance
             cost = history[-1].cost
         certificate = self._point(method.certificate()) if self._diverged else None
@@ -268,28 +248,20 @@ class Solver:
             multipliers=point.multipliers,
             local_multipliers=point.local_multipliers,
             status=status,
-            message=explain(shard.statement, status, history[-1], tol, certificate, method.suspicion),
+            message=halted(halt, history[-1].iteration)
+            if halt
+            else explain(shard.statement, status, history[-1], tol, certificate, method.suspicion),
             cost={Status.INFEASIBLE: math.inf, Status.UNBOUNDED: -math.inf}.get(status, cost),
             iterations=history[-1].iteration,
             agents=len(shard.layout.agents),
             history=history,
-            traffic=traffic,
+            traffic=self._comms.settle(),
             setup_seconds=self._setup_seconds,
             solve_seconds=clock() - began,
             average=self._point(method.average()),
             certificate=certificate,
             _memory=self._state_map.remember(method),
         )
-
-
-def _spent(session: Session) -> tuple[int, int, int]:
-    return session.rounds, session.messages, session.lost
-
-
-def _on_network(traffic: Traffic, session: Session, before: tuple[int, int, int]) -> Traffic:
-    rounds, messages, lost = map(sub, _spent(session), before)
-    seconds = rounds * session.network._round_seconds
-    return replace(traffic, rounds=rounds, messages=messages, messages_lost=lost, network_seconds=seconds)
 
 
 def solve(

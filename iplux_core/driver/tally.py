@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import add
 
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.messages import at_limit
@@ -50,27 +49,19 @@ class Tally:
         )
         self.history += map(onward, solution.history)
         self.iterations += solution.iterations
-        self._add(solution.traffic)
-        if solution.status is Status.TIME_LIMIT or limits.overdue(solver._transport, self._began):
+        self._traffic += solution.traffic
+        if solution.status is Status.TIME_LIMIT or limits.overdue(solver._comms, self._began):
             self.spent = Status.TIME_LIMIT
         if solution.iterations == left:
             self.spent = Status.ITERATION_LIMIT
-        if solver._session is not None and solution.status in (Status.TIME_LIMIT, Status.DISCONNECTED):
+        if solver._comms.links.timed and solution.status in (Status.TIME_LIMIT, Status.DISCONNECTED):
             self.spent, self._halt = solution.status, solution.message
-        self._solver = solver
         if solution.certificate is None:
             old, new = (
                 f"after {counted(count, 'iteration')}" for count in (solution.iterations, self.iterations)
             )
             solution = replace(solution, message=solution.message.replace(old, new))
         return self.total(solution)
-
-    def count(self, rounds: int = 0, global_sums: int = 0) -> None:
-        """Traffic between the solves."""
-        self._add(self._solver._converse(rounds, global_sums))
-
-    def _add(self, more: Traffic) -> None:
-        self._traffic = Traffic(*map(add, vars(self._traffic).values(), vars(more).values()))
 
     def total(self, solution: Solution) -> Solution:
         counts = {"iterations": self.iterations, "history": list(self.history), "traffic": self._traffic}

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from iplux_core.arrays import Index, Numbers, Vector, as_numbers, find
+from iplux_core.comms.comms import collective
 from iplux_core.errors import InputError
 from iplux_core.method import Labels, Method
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.statement import Constraint, Variable
-from iplux_core.processes.transport import collective
 
 
 class Memory(NamedTuple):
-    """What a solution keeps, so that another problem can start from it. Columns are numbered as stated."""
+    """What a solution keeps, so that another problem can start from it. All is numbered as stated."""
 
     method: str
     columns: dict[Hashable, slice]
@@ -25,12 +25,17 @@ class Memory(NamedTuple):
     labels: Labels
     state: Vector
     multipliers: dict[Hashable, slice]
-    """Where each constraint lies in the solution."""
+    """The same as `rows`, as a solution of an earlier release has it."""
 
 
 class StateMap:
     def __init__(self, shard: Shard, labels: Labels) -> None:
-        self.shard, self.tag, self.row = shard, labels.tag, labels.row
+        stated, rows = shard.layout.row_number, len(shard.layout.owner)
+        self._row_number = np.full(rows + 1, -1)
+        """Rows that this process has not stated come after its own."""
+        self._row_number[stated] = np.arange(len(stated))
+        self._row_number[np.flatnonzero(self._row_number[:-1] < 0)] = np.arange(len(stated), rows)
+        self.shard, self.tag, self.row = shard, labels.tag, self._row_number[labels.row]
         self.column = np.append(shard.columns, -1)[labels.column]
         self.keys = self._keys(self.row, self.column, self.tag)
         self._shifts: dict[tuple, Index] = {}
@@ -47,11 +52,8 @@ class StateMap:
                     raise InputError(
                         f"{block.name!r} has {block.size} entries, so it cannot shift by {stride}"
                     )
-                if isinstance(block, Variable):
-                    next_column[block.start : block.start + block.size - stride] += stride
-                else:
-                    start = self.shard.layout.constraints[block.name].start
-                    next_row[start : start + block.size - stride] += stride
+                following = next_column if isinstance(block, Variable) else next_row
+                following[block.start : block.start + block.size - stride] += stride
             source = find(
                 self._keys(next_row[self.row], next_column[self.column], self.tag),
                 self.keys,
@@ -72,10 +74,9 @@ class StateMap:
         return self._periods[block, stride]
 
     def remember(self, method: Method) -> Memory:
-        rows = {name: block.span for name, block in self.shard.layout.constraints.items()}
-        stated = {block.name: block.span for block in self.shard.statement.rows}
+        rows = {block.name: block.span for block in self.shard.statement.rows}
         labels = Labels(self.tag, self.row, self.column)
-        return Memory(type(method).__name__, self._named_columns, rows, labels, method.state, stated)
+        return Memory(type(method).__name__, self._named_columns, rows, labels, method.state, rows)
 
     def recall(self, old: Memory, x: Vector, multipliers: Vector, method: Method) -> tuple[Vector, Vector]:
         """A state from another problem's solution, NaN where it has no match, and each row's multiplier."""
@@ -88,15 +89,15 @@ class StateMap:
         state = np.where((self.tag == 0) & (self.row < 0), x[self.column], np.nan)
         if old.method == new.method:
             mine = old.labels, old.state
-            pieces = [mine] if shard.statement.private else shard.transport.announce(mine)
-            tag, row, column = Labels.join([labels for labels, _ in pieces])
+            pieces = [mine] if shard.statement.private else shard.comms.report(mine)
+            tag, row, column = Labels.join([Labels(*labels) for labels, _ in pieces])
             new_row = _renumbering(old.rows, new.rows, row.max(initial=0) + 1)[row]
             new_column = _renumbering(old.columns, new.columns, old_columns)[column]
             kept = ((new_row >= 0) == (row >= 0)) & ((new_column >= 0) == (column >= 0))
             place = find(self.keys, self._keys(new_row, new_column, tag)[kept], _repeats(self.keys))
             values = np.concatenate([values for _, values in pieces])[kept]
             state[place >= 0] = values[place[place >= 0]]
-        return state, multipliers[:-1]
+        return state, multipliers[self._row_number[:-1]]
 
     @cached_property
     def _named_columns(self) -> dict[Hashable, slice]:
@@ -111,7 +112,7 @@ class StateMap:
         if self.shard.statement.private:
             return state.copy()
         whole = np.empty(len(self._all_keys))
-        for at, values in self.shard.transport.announce((self._places, state)):
+        for at, values in self.shard.comms.report((self._places, state)):
             whole[at] = values
         return whole
 
@@ -131,8 +132,8 @@ class StateMap:
         if self.shard.statement.private:
             return self.keys
         # Numbers that belong to no row or column, such as ω, are the same in every shard.
-        own = (self.row >= 0) | (self.column >= 0) | (self.shard.transport.rank == 0)
-        return np.sort(np.concatenate(self.shard.transport.announce(self.keys[own])))
+        own = (self.row >= 0) | (self.column >= 0) | (self.shard.comms.rank == 0)
+        return np.sort(np.concatenate(self.shard.comms.report(self.keys[own])))
 
     @collective
     def _places(self) -> Index:

@@ -28,6 +28,9 @@ class Subproblems:
         )
         self.slot = layout.slot(self.row, self.agent)
         self.owned = layout.slot_owner[self.slot] == self.agent
+        first = np.unique(self.row, return_index=True)[1]
+        self._gives_rhs = self.owned.copy()
+        self._gives_rhs[first[np.isin(self.row[first], shard.rhs_ghosts)]] = True
         self.terms = shard.coupling.with_rows(pair[: len(row)])
         self.leftover = np.zeros(shard.size)
         """The slope that the last `minimise` left: rounding, unless its problem was too ill-conditioned."""
@@ -100,7 +103,7 @@ class Subproblems:
         return x
 
     def _shares(self) -> Vector:
-        return np.minimum(self.shard.rhs[self.slot], NO_LIMIT) * self.owned
+        return np.minimum(self.shard.rhs[self.slot], NO_LIMIT) * self._gives_rhs
 
 
 @kernel

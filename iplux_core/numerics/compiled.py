@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import time
 import zlib
 from collections.abc import Callable
@@ -15,10 +16,10 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 
 from iplux_core.arrays import Index
-from iplux_core.processes.transport import default_transport
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
+_LAUNCHER_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "_nrt": True}
 
 
@@ -40,7 +41,7 @@ class _Compiling:
 
     @classmethod
     def announced(cls, compile: Callable[..., Any], *arguments: Any) -> Any:
-        if cls.notice and default_transport().rank == 0:
+        if cls.notice and all(os.environ.get(rank, "0") == "0" for rank in _LAUNCHER_RANKS):
             logging.getLogger("iplux").warning(cls.notice)
         cls.notice = ""
         return compile(*arguments)

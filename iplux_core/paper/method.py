@@ -15,8 +15,7 @@ from iplux_core.paper.optimality import as_iterate, judge
 from iplux_core.paper.post import Messages, Post
 from iplux_core.paper.rescaling import Units
 from iplux_core.placement.shard import Shard
-from iplux_core.problems.solution import Residuals, Status, Traffic
-from iplux_core.processes.transport import total
+from iplux_core.problems.solution import Residuals, Status
 
 RESCALED_MAX_ITER = 100_000
 
@@ -54,14 +53,17 @@ class PaperMethod(Method):
             parts += [Labels.of(len(r), len(remembered) * i + k, r) for k, r in enumerate(remembered, 1)]
         return Labels.join(parts)
 
+    def stand_by(self) -> None:
+        self.x, self._x_sum = self.local.nearest(self.state[: self.shard.size]), np.zeros(self.shard.size)
+        self._multipliers, self._iteration = np.zeros(len(self.local.row)), 0
+
     def start(self, *, new_costs: bool) -> None:
         """Lines 3 to 7."""
-        announce, end = self.shard.transport.announce, self.shard.size
-        if any(announce(new_costs)):
+        self.stand_by()
+        end = self.shard.size
+        changed, warm = self.shard.comms.maximum(new_costs, self.state.any())
+        if changed:
             self._choose_steps()
-        self.post.rounds = self.post.messages = self.post.numbers = self._iteration = 0
-        self.x, self._x_sum = self.local.nearest(self.state[:end]), np.zeros(end)
-        self._multipliers = np.zeros(len(self.local.row))
         self._penalty = (self.role == Role.DENSE_EQUALITY) / self.parameters.rho
         theta = self.local.theta(self.x)
         for i, agent in self.agents.items():
@@ -71,7 +73,7 @@ class PaperMethod(Method):
                 self._proximity[self.columns[i]],
                 self._gain[agent.rows[agent.equalities]],
             )
-        if any(announce(bool(self.state.any()))):
+        if warm:
             self._talk("multipliers", Agent.send_multipliers, Agent.receive_multipliers)
         self._talk("prices", Agent.send_prices, Agent.receive_prices)
         self._find_residuals()
@@ -119,11 +121,6 @@ class PaperMethod(Method):
 
     def average(self) -> Iterate:
         return self.iterate()._replace(x=self._x_sum / max(self._iteration, 1))
-
-    def traffic(self) -> Traffic:
-        global_sums = self.shard.transport.global_sums
-        messages, numbers = total(self.shard.transport, self.post.messages, self.post.numbers)
-        return Traffic(self.post.rounds, round(messages), round(numbers), global_sums)
 
     def _choose_steps(self) -> None:
         shard, self.parameters = self.shard, self.choose(self.local)

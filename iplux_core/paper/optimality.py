@@ -27,7 +27,7 @@ def judge(
     shard, layout, rows = local.shard, local.shard.layout, len(local.shard.layout.owner)
     by_row, residual = add_up(local.row, multipliers * local.owned, rows), add_up(local.row, parts, rows)
     if len(dense := layout.dense):
-        sums = shard.transport.reduce(np.append(by_row[dense] / len(layout.agents), residual[dense]))
+        sums = shard.comms.sum(np.append(by_row[dense] / len(layout.agents), residual[dense]))
         by_row[dense], residual[dense] = np.split(sums, 2)
     known = shard.owns_slot[:rows] | (layout.owner < 0)
     agreed, counted = np.where(known[local.row], by_row[local.row], multipliers), shard.counts_row
@@ -48,9 +48,7 @@ def judge(
         errors.max(initial=0),
         (shard.excess(residual) / unit)[known].max(initial=0),
     ]
-    squares, primal_gap, dual_gap, cost, stationarity, violation = shard.transport.reduce(
-        np.array(own), 2
-    ).tolist()
+    squares, primal_gap, dual_gap, cost, stationarity, violation = shard.comms.sum(np.array(own), 2).tolist()
     if not squares < 1e100:
         raise InputError(
             f"the iterates diverged by iteration {iteration}. Choose shorter steps, or use method='tuned'"

@@ -3,8 +3,8 @@
 import numpy as np
 
 from iplux_core.arrays import Index, Vector
+from iplux_core.comms.halo import introduce
 from iplux_core.placement.shard import Shard
-from iplux_core.processes.transport import send_unannounced
 
 Messages = dict[int, Vector]
 """One agent's messages, by the agent at the other end."""
@@ -14,39 +14,43 @@ class Post:
     """Each topic's messages keep their senders, receivers and sizes from one round to the next."""
 
     def __init__(self, shard: Shard) -> None:
-        self.shard, self.transport, self.rank = shard, shard.transport, shard.layout.rank.tolist()
-        self.rounds = self.messages = self.numbers = 0
-        self._expected: dict[str, dict[int, Index]] = {}
-        self._in_use: dict[str, bool] = {}
+        self.comms, self.rank = shard.comms, shard.layout.rank
+        self._topics: dict[str, _Topic] = {}
 
     def deliver(self, topic: str, outboxes: dict[int, Messages]) -> dict[int, Messages]:
-        inboxes: dict[int, Messages] = {agent: {} for agent in outboxes}
-        abroad: dict[int, list[tuple[int, int, Vector]]] = {}
+        if topic not in self._topics:
+            with self.comms.setting_up():
+                self._topics[topic] = _Topic(self, outboxes)
+        known, inboxes = self._topics[topic], {agent: Messages() for agent in outboxes}
         for sender, outbox in outboxes.items():
             for receiver, message in outbox.items():
-                self.messages += 1
-                self.numbers += len(message)
                 if receiver in inboxes:
                     inboxes[receiver][sender] = message
                 else:
-                    abroad.setdefault(self.rank[receiver], []).append((sender, receiver, message))
-        if topic not in self._expected:
-            addresses = {
-                r: np.array([(i, j, len(m)) for i, j, m in post], float).ravel() for r, post in abroad.items()
-            }
-            heard = send_unannounced(self.transport, addresses)
-            self._expected[topic] = {
-                rank: listed.reshape(-1, 3).astype(np.intp) for rank, listed in heard.items()
-            }
-            self._in_use[topic] = any(self.transport.announce(any(outboxes.values())))
-        if self._in_use[topic]:
-            self.shard.reach_neighbours()
-            self.rounds += 1
-        buffers = {rank: np.empty(listed[:, 2].sum()) for rank, listed in self._expected[topic].items()}
-        if abroad or buffers:
-            packed = {rank: np.concatenate([m for _, _, m in post]) for rank, post in abroad.items()}
-            self.transport.exchanger(packed, buffers)()
-        for rank, listed in self._expected[topic].items():
-            for (sender, receiver, size), end in zip(listed.tolist(), listed[:, 2].cumsum(), strict=True):
-                inboxes[receiver][sender] = buffers[rank][end - size : end]
+                    known.outgoing[sender, receiver][:] = message
+        known.exchange()
+        for (sender, receiver), message in known.incoming.items():
+            inboxes[receiver][sender] = message.copy()
         return inboxes
+
+
+class _Topic:
+    def __init__(self, post: Post, outboxes: dict[int, Messages]) -> None:
+        listed = [(i, j, len(message)) for i, outbox in outboxes.items() for j, message in outbox.items()]
+        addresses, comms = np.array(listed, np.intp).reshape(-1, 3), post.comms
+        abroad = addresses[post.rank[addresses[:, 1]] != comms.rank]
+        chosen, heard = introduce(comms, abroad, post.rank[abroad[:, 1]])
+        send, self.outgoing = _packed({rank: abroad[at] for rank, at in chosen.items()})
+        receive, self.incoming = _packed(heard)
+        self.exchange = comms.exchange(comms.route(*addresses.T), send, receive)
+
+
+def _packed(addresses: dict[int, Index]) -> tuple[dict[int, Vector], dict[tuple[int, int], Vector]]:
+    """A buffer for each rank, and each message's piece of it."""
+    buffers = {rank: np.empty(listed[:, 2].sum()) for rank, listed in addresses.items()}
+    pieces = {
+        (sender, receiver): buffers[rank][end - size : end]
+        for rank, listed in addresses.items()
+        for (sender, receiver, size), end in zip(listed.tolist(), listed[:, 2].cumsum(), strict=True)
+    }
+    return buffers, pieces

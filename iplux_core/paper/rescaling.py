@@ -11,7 +11,6 @@ from iplux_core.arrays import Vector, add_up
 from iplux_core.functions.terms import Kind
 from iplux_core.paper import theorem
 from iplux_core.placement.shard import Shard
-from iplux_core.processes.transport import anywhere, total
 
 PASSES = 10
 BALANCE = 0.5
@@ -30,14 +29,9 @@ def find_units(shard: Shard, gamma: float) -> Units | None:
     layout, (row, column, value, _) = shard.layout, shard.coupling[Kind.LINEAR]
     bend = theorem.bends(shard)
     unfit = np.isnan(shard.scale).any() or not np.isfinite(bend).all()
-    if (
-        not len(layout.owner)
-        or layout.inequality.any()
-        or len(layout.dense)
-        or anywhere(shard.transport, unfit)
-    ):
+    if not len(layout.owner) or layout.inequality.any() or len(layout.dense) or shard.comms.anywhere(unfit):
         return None
-    curved, variables = total(shard.transport, (bend > 0).sum(), shard.size)
+    curved, variables = shard.comms.total((bend > 0).sum(), shard.size)
     if curved > variables / 2:  # as in MPC, where the stated units are several times quicker
         return None
     size, entries = shard.scale.copy(), abs(value)
@@ -50,7 +44,7 @@ def find_units(shard: Shard, gamma: float) -> Units | None:
         sums = add_up(column, entries * row_factors()[row], shard.size) * size
         size /= np.sqrt(np.where(sums > 0, sums, 1))
     costs = (abs(shard.f.gradient(np.zeros(shard.size))) + bend * size) * size
-    logarithms, count = total(shard.transport, np.log(costs[costs > 0]).sum(), (costs > 0).sum())
+    logarithms, count = shard.comms.total(np.log(costs[costs > 0]).sum(), (costs > 0).sum())
     cost, factors = BALANCE * np.exp(logarithms / max(count, 1)), row_factors()
     # Rows of sum 1 make the column sums a bound on the squared norm.
     coupling = gamma * cost * add_up(column, entries * factors[row], shard.size) / size

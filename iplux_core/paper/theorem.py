@@ -7,7 +7,6 @@ from iplux_core.functions.joint import Ball
 from iplux_core.functions.terms import NO_ENTRIES, Entries, Kind, Terms
 from iplux_core.local.subproblems import Subproblems
 from iplux_core.placement.shard import Shard
-from iplux_core.processes.transport import maximum
 
 
 def sparse_norm(shard: Shard) -> float:
@@ -15,12 +14,12 @@ def sparse_norm(shard: Shard) -> float:
     layout, linear = shard.layout, shard.coupling[Kind.LINEAR]
     row, column, value, _ = linear.take((~layout.inequality & (layout.owner >= 0))[linear.row])
     row_sums = shard.row_totals(add_up(row, abs(value), len(layout.owner)))
-    return maximum(shard.transport, add_up(column, abs(value) * row_sums[row], 1).max())[0] ** 0.5
+    return shard.comms.maximum(add_up(column, abs(value) * row_sums[row], 1).max())[0] ** 0.5
 
 
 def smoothness(shard: Shard) -> float:
     """L_f"""
-    return maximum(shard.transport, bends(shard).max(initial=0))[0]
+    return shard.comms.maximum(bends(shard).max(initial=0))[0]
 
 
 def bends(shard: Shard) -> Vector:
@@ -40,9 +39,8 @@ def squared_lipschitz(local: Subproblems) -> float:
     squares = add_up(which, squares, len(agent))
     sparse = owner > 0
     agents = len(layout.agents)
-    members = shard.transport.reduce(add_up(owner[sparse] - 1, np.ones(sparse.sum()), agents))
-    crowd, dense_square, sparse_square = maximum(
-        shard.transport,
+    members = shard.comms.sum(add_up(owner[sparse] - 1, np.ones(sparse.sum()), agents))
+    crowd, dense_square, sparse_square = shard.comms.maximum(
         add_up(agent[sparse], members[owner[sparse] - 1], agents).max(),
         squares[~sparse].max(initial=0),
         squares[sparse].max(initial=0),

@@ -4,34 +4,33 @@ A private problem's layout is pieced together from all processes' outlines, whic
 """
 
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from iplux_core.arrays import Index, Mask
-from iplux_core.errors import InputError, counted
+from iplux_core.comms.comms import Comms
+from iplux_core.comms.wire import plain
+from iplux_core.errors import InputError, counted, naming
 from iplux_core.functions.terms import Terms
 from iplux_core.numerics.graph import connected, partition, simple_edges
-from iplux_core.problems.statement import Constraint, Statement
-from iplux_core.processes.transport import Transport
+from iplux_core.problems.statement import Statement
 
 
 @dataclass(frozen=True)
 class Layout:
     agents: list[Hashable]
     rank: Index
-    constraints: dict[Hashable, Constraint]
     owner: Index
     """-1 for a dense row."""
     inequality: Mask
-    find_edges: Callable[[], Index]
-
-    @cached_property
-    def edges(self) -> Index:
-        return self.find_edges()
+    edges: Index
+    agent_number: Index
+    row_number: Index
+    """Of each agent and row that this process has stated."""
 
     @cached_property
     def dense(self) -> Index:
@@ -62,38 +61,41 @@ class Layout:
         return np.concatenate([self.owner, np.repeat(np.arange(len(self.agents)), len(self.dense))])
 
 
-def lay_out(statement: Statement, transport: Transport) -> Layout:
-    if len(set(transport.announce(statement.private))) > 1:
+def lay_out(statement: Statement, comms: Comms) -> Layout:
+    own = _outline(statement) if statement.private else _fingerprint(statement) if comms.size > 1 else 0
+    told = comms.report(own)
+    if len({isinstance(each, int) for each in told}) > 1:
         raise InputError("the problem is private in some processes and not in others")
-    layout = _pieced_together(statement, transport) if statement.private else _whole(statement, transport)
+    if not statement.private and len(set(told)) > 1:
+        raise InputError("the processes were given different problems; only a private problem may differ")
+    layout = (
+        _pieced_together([_Outline(*each) for each in told], comms.rank)  # type: ignore[misc]
+        if statement.private
+        else _whole(statement, comms.size)
+    )
     if not layout.agents:
         raise InputError("the problem has no agents")
+    comms.connect(layout.agents, layout.rank, layout.edges)
     return layout
 
 
-def _whole(statement: Statement, transport: Transport) -> Layout:
-    agents, rank = list(statement.agents), np.zeros(len(statement.agents), np.intp)
-    if transport.size > 1:
-        if len(set(transport.announce(_fingerprint(statement)))) > 1:
-            raise InputError("the processes were given different problems; only a private problem may differ")
-        if transport.size > len(agents):
+def _whole(statement: Statement, processes: int) -> Layout:
+    agents, rank, edges = list(statement.agents), np.zeros(len(statement.agents), np.intp), statement.edges()
+    if processes > 1:
+        if processes > len(agents):
             raise InputError(
-                f"{transport.size} processes are too many for {counted(len(agents), 'agent')}. "
+                f"{processes} processes are too many for {counted(len(agents), 'agent')}. "
                 "Use at most one for each agent"
             )
-        edges, work = statement.edges(), 1 + np.bincount(statement.holders(), minlength=len(agents))
+        work = 1 + np.bincount(statement.holders(), minlength=len(agents))
         rank = partition(
-            edges[:, 0], edges[:, 1], np.ones(len(edges), np.intp), work, transport.size, imbalance=0.01
+            edges[:, 0], edges[:, 1], np.ones(len(edges), np.intp), work, processes, imbalance=0.01
         )
-    blocks = statement.rows
-    return Layout(
-        agents,
-        rank,
-        {constraint.name: constraint for constraint in blocks},
-        np.concatenate([rank[:0], *(rows.owner for rows in blocks.values())]),
-        np.repeat(np.array([rows.inequality for rows in blocks.values()], bool), [c.size for c in blocks]),
-        statement.edges,
+    blocks, owner = statement.rows, statement.joined("owner")
+    inequality = np.repeat(
+        np.array([rows.inequality for rows in blocks.values()], bool), [c.size for c in blocks]
     )
+    return Layout(agents, rank, owner, inequality, edges, np.arange(len(agents)), np.arange(len(owner)))
 
 
 def _fingerprint(statement: Statement) -> int:
@@ -110,48 +112,82 @@ class _Outline(NamedTuple):
     names: list[Hashable]
     held: list[int]
     edges: Index
-    constraints: dict[Hashable, tuple[bool, Index]]
+    constraints: dict[Hashable, tuple[bool, Index, Index | None]]
+    """Whether each is an inequality, and its rows' owners and keys."""
 
 
-def _pieced_together(statement: Statement, transport: Transport) -> Layout:
-    edges = statement.links() if statement.given is None else statement.given.edges
-    shapes = {constraint.name: (rows.inequality, rows.owner) for constraint, rows in statement.rows.items()}
-    outlines: list[_Outline] = transport.announce(
-        _Outline(list(statement.agents), sorted(statement.held), edges, shapes)
+def _outline(statement: Statement) -> _Outline:
+    held, edges = (
+        sorted(statement.held),
+        statement.links() if statement.given is None else statement.given.edges,
     )
+    if held:  # it hears of the border's variables, and has a part in the border's rows
+        border = np.append(statement.holders(), statement.joined("owner"))
+        border = border[np.isin(border, list(statement.neighbours))]
+        edges = np.vstack([edges, simple_edges(border, 0 * border + held[0])])
+    shapes = {
+        plain(block.name): (rows.inequality, rows.owner, rows.keys) for block, rows in statement.rows.items()
+    }
+    return _Outline(list(map(plain, statement.agents)), held, edges, shapes)
+
+
+def _pieced_together(outlines: list[_Outline], me: int) -> Layout:
     home = _homes(outlines)
     number, rank = {name: i for i, name in enumerate(home)}, np.array(list(home.values()), np.intp)
-    stated: dict[Hashable, tuple[bool, Index]] = {}
-    links = []
-    for process, outline in enumerate(outlines):
-        renumber = np.array([*(number[name] for name in outline.names), -1], np.intp)
-        links.append(renumber[outline.edges])
-        for name, (inequality, local_owner) in outline.constraints.items():
-            owner = renumber[local_owner]
-            first = stated.setdefault(name, (inequality, owner))
-            if first[0] != inequality or not np.array_equal(first[1], owner):
-                raise InputError(
-                    f"constraint {name!r}: process {process} states it with another kind, owner or number "
-                    f"of rows ({len(owner)}) than an earlier process does ({len(first[1])})"
-                )
-            for agent in np.unique(owner[owner >= 0]):
-                if name not in outlines[rank[agent]].constraints:
-                    raise InputError(
-                        f"constraint {name!r}: process {process} takes part in it, but process "
-                        f"{rank[agent]}, which holds its owner {list(home)[agent]!r}, does not state it"
-                    )
-    sizes = [len(owner) for _, owner in stated.values()]
-    starts = np.cumsum([0, *sizes]).tolist()
-    owners = np.concatenate([rank[:0], *(owner for _, owner in stated.values())])
-    edges = simple_edges(*np.vstack(links).T)
+    numbers = [np.array([*(number[name] for name in outline.names), -1], np.intp) for outline in outlines]
+    owners, inequality, own_rows, start = [rank[:0]], [], {}, 0
+    for name in dict.fromkeys(name for outline in outlines for name in outline.constraints):
+        stated = {
+            process: (kind, numbers[process][owner], keys)
+            for process, outline in enumerate(outlines)
+            if name in outline.constraints
+            for kind, owner, keys in [outline.constraints[name]]
+        }
+        with naming(f"constraint {name!r}"):
+            owner, places = _matched(stated, home)
+        own_rows[name], start = start + places.get(me, rank[:0]), start + len(owner)
+        owners.append(owner)
+        inequality += [next(iter(stated.values()))[0]] * len(owner)
+    owner = np.concatenate(owners)
+    edges = simple_edges(
+        *np.vstack([own[outline.edges] for own, outline in zip(numbers, outlines, strict=True)]).T
+    )
     return Layout(
         list(home),
         rank,
-        {name: Constraint(name, starts[k], sizes[k]) for k, name in enumerate(stated)},
-        owners,
-        np.repeat(np.array([inequality for inequality, _ in stated.values()], bool), sizes),
-        partial(connected, edges, len(home)) if (owners < 0).any() else edges.copy,
+        owner,
+        np.array(inequality, bool),
+        connected(edges, len(home)) if (owner < 0).any() else edges,
+        numbers[me][:-1],
+        np.concatenate([rank[:0], *(own_rows[name] for name in outlines[me].constraints)]),
     )
+
+
+def _matched(
+    stated: dict[int, tuple[bool, Index, Index | None]], home: dict[Hashable, int]
+) -> tuple[Index, dict[int, Index]]:
+    """One constraint's rows, from those of each process: their owners, and the places of each one's."""
+    first_kind, first_owner, first_keys = next(iter(stated.values()))
+    for process, (kind, owner, keys) in stated.items():
+        if (kind, keys is None) != (first_kind, first_keys is None) or (
+            keys is None and not np.array_equal(first_owner, owner)
+        ):
+            raise InputError(
+                f"process {process} states it with another kind, owner or number "
+                f"of rows ({len(owner)}) than an earlier process does ({len(first_owner)})"
+            )
+    names = [[np.arange(len(owner)) if keys is None else keys, owner] for _, owner, keys in stated.values()]
+    (_, owner), place = np.unique(np.hstack(names), axis=1, return_inverse=True)
+    stater = np.repeat(list(stated), [len(owner) for _, owner in names])
+    rank, place = np.array([*home.values(), -1]), place.ravel()
+    orphans = np.flatnonzero((owner >= 0)[place] & ~np.isin(place, place[rank[owner[place]] == stater]))
+    for row in orphans[:1]:
+        agent = owner[place[row]]
+        raise InputError(
+            f"process {stater[row]} takes part in it, but process {rank[agent]}, "
+            f"which holds its owner {list(home)[agent]!r}, does not state it"
+        )
+    return owner, {each: place[stater == each] for each in stated}
 
 
 def _homes(outlines: list[_Outline]) -> dict[Hashable, int]:

@@ -6,16 +6,17 @@ Each part is measured and balanced by itself, so that what happens in one cannot
 import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
+from iplux_core.comms.comms import Comms
 from iplux_core.functions.terms import Kind, Terms
 from iplux_core.numerics.compiled import kernel
 from iplux_core.numerics.graph import components
-from iplux_core.processes.transport import Transport, total
 
 
 class Parts:
     """`of_column` and `of_row` give each one's part. The parts that span shards come first, in all alike.
 
-    `border` holds the rows of this shard in which others take part too, and `counted` marks its own rows.
+    Of this shard's rows, other shards take part in those of the `border`, and other agents in the `crossing`
+    ones. `counted` marks its own.
     """
 
     def __init__(
@@ -24,8 +25,9 @@ class Parts:
         coupling: Terms,
         columns: int,
         border: Index,
+        crossing: Index,
         counted: Mask,
-        transport: Transport,
+        comms: Comms,
     ) -> None:
         row, column = coupling.places()
         products, joints = objective[Kind.PRODUCT], objective.joints + coupling.joints
@@ -35,22 +37,27 @@ class Parts:
         foreign[row] = foreign[border] = False
         others = columns + np.flatnonzero(foreign)
         label = components(np.hstack([*ties, (others[1:], others[:-1])]).T, columns + len(counted))
-        common, self.shared = _common_numbers(label[columns + border], border, transport)
+        common, self.shared = _common_numbers(label[columns + border], border, comms)
         number = np.full(label.max(initial=-1) + 1, -1)
         number[label[columns + border]] = common
         alone = np.flatnonzero(number < 0)
         number[alone] = self.shared + np.arange(len(alone))
         self.of_column, self.of_row = np.split(number[label], [columns])
-        self.count, self._transport = self.shared + len(alone), transport
-        (unshared,) = total(transport, len(alone) - bool(len(others)))
-        self._whole = self.shared + unshared == 1 and (self.shared or transport.size == 1)
+        self.count, self._comms = self.shared + len(alone), comms
+        between_own_agents = np.count_nonzero(np.unique(self.of_row[crossing]) >= self.shared)
+        unshared, spanning = comms.total(len(alone) - bool(len(others)), between_own_agents)
+        self._whole = self.shared + unshared == 1 and (self.shared or comms.size == 1)
+        self._spanning = self.shared + round(spanning)
+        """How many parts have several agents. Only these need messages."""
 
     def combine(self, table: Vector, maxima: int = 0) -> Vector:
         """Complete a table with a column for each part: sums, then `maxima` rows of maxima."""
-        if self._transport.size == 1:  # the sum still counts
-            return self._transport.reduce(table, maxima * self.count)
-        own = table[:, : self.shared]
-        own[:] = self._transport.reduce(own.ravel(), maxima * self.shared).reshape(own.shape)
+        if self._comms.size == 1:
+            return self._comms.sum(table, 0, len(table) * self._spanning) if self._spanning else table
+        if self._spanning:
+            own = table[:, : self.shared]
+            complete = self._comms.sum(own.ravel(), maxima * self.shared, len(table) * self._spanning)
+            own[:] = complete.reshape(own.shape)
         return table
 
     def gather(self, part: Index, table: Vector, maxima: int = 0) -> Vector:
@@ -65,10 +72,10 @@ class Parts:
         """From a complete table, each row's sum over all parts of all shards; or its maximum, from 0."""
         if self._whole:
             return table[:, 0].tolist()
-        own = table[:, self.shared if self._transport.rank else 0 :]
+        own = table[:, self.shared if self._comms.rank else 0 :]
         sums = len(table) - maxima
         parts = np.append(own[:sums].sum(axis=1), own[sums:].max(axis=1, initial=0))
-        return self._transport.reduce(parts, maxima).tolist()
+        return self._comms.sum(parts, maxima).tolist()
 
 
 @kernel
@@ -82,15 +89,18 @@ def _by_part(part: Index, table: Vector, sums: int, count: int) -> Vector:
     return totals
 
 
-def _common_numbers(label: Index, border: Index, transport: Transport) -> tuple[Index, int]:
+def _common_numbers(label: Index, border: Index, comms: Comms) -> tuple[Index, int]:
     """For each border row the number of its part, on which all shards agree, and how many there are."""
-    if transport.size == 1:
+    told = comms.gather(
+        np.append(border, np.unique(label, return_inverse=True)[1]) if len(border) else border
+    )
+    if comms.size == 1:
         return label[:0], 0
-    heard = transport.announce((border, np.unique(label, return_inverse=True)[1]))
+    heard = [each.astype(np.intp).reshape(2, -1) for each in told]
     row = np.concatenate([rows for rows, _ in heard])
     starts = np.cumsum([0, *(len(rows) for rows, _ in heard)])
     piece = np.concatenate([start + pieces for start, (_, pieces) in zip(starts, heard, strict=False)])
     node = np.unique(row, return_inverse=True)[1]
     joined = components(np.column_stack([node, len(row) + piece]), 2 * len(row))[node]
     names, number = np.unique(joined, return_inverse=True)
-    return number[starts[transport.rank] : starts[transport.rank + 1]], len(names)
+    return number[starts[comms.rank] : starts[comms.rank + 1]], len(names)

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from iplux_core.arrays import ROUNDING, Numbers, Vector, add_up, as_vector
+from iplux_core.arrays import ROUNDING, Index, Numbers, Vector, add_up, as_vector, distinct_pairs
+from iplux_core.comms.comms import Comms, collective
+from iplux_core.comms.halo import Halo, introduce
+from iplux_core.comms.traffic import Route
 from iplux_core.errors import naming
 from iplux_core.functions.base import Function
-from iplux_core.functions.terms import Kind, Terms
+from iplux_core.functions.terms import Entries, Kind, Terms
+from iplux_core.placement.border import Border
 from iplux_core.placement.layout import lay_out
-from iplux_core.placement.links import Links
 from iplux_core.placement.parts import Parts
 from iplux_core.problems.solution import Point
 from iplux_core.problems.statement import Constraint, RightHandSide, Statement, Variable
-from iplux_core.processes.network import Session
-from iplux_core.processes.transport import Counting, Halo, Transport, anywhere, collective, introduce, total
 
 OUTGROWN = 30
 """A row or column that an update scales by more than this takes longer than a new set-up and a cold start."""
@@ -26,19 +27,12 @@ OUTGROWN = 30
 class Shard:
     """Columns are this shard's own variables. Rows and agents keep their numbers in the layout."""
 
-    def __init__(self, statement: Statement, transport: Transport, session: Session | None = None) -> None:
-        self.layout = layout = lay_out(statement, transport)
-        self.links = None if session is None else Links(session, layout)
-        self.statement, self.transport = statement, Counting(transport, self.links)
-        number = {name: i for i, name in enumerate(layout.agents)} if statement.private else statement.agents
-        self._agent_number = np.array([number[name] for name in statement.agents], np.intp)
-        self._row_number = np.concatenate(
-            [layout.dense[:0], *(layout.constraints[c.name].places for c in statement.rows)]
-        )
-
-        self.agents = np.flatnonzero(layout.rank == transport.rank)
-        holder = self._agent_number[statement.holders()]
-        self.columns = np.flatnonzero(layout.rank[holder] == transport.rank)
+    def __init__(self, statement: Statement, comms: Comms) -> None:
+        self.statement, self.comms = statement, comms
+        self.layout = layout = lay_out(statement, comms)
+        self.agents = np.flatnonzero(layout.rank == comms.rank)
+        holder = layout.agent_number[statement.holders()]
+        self.columns = np.flatnonzero(layout.rank[holder] == comms.rank)
         self._column_number = np.full(len(holder), -1)
         self._column_number[self.columns] = np.arange(len(self.columns))
         self.holder = holder[self.columns]
@@ -49,17 +43,16 @@ class Shard:
         self.rhs = np.zeros(layout.slots)
         for constraint, rows in statement.rows.items():
             self._set_rhs(constraint, rows.rhs)
-        self.owns_slot = np.append(layout.rank, -1)[layout.slot_owner] == transport.rank
+        self.owns_slot = np.append(layout.rank, -1)[layout.slot_owner] == comms.rank
         self.own_slots = np.flatnonzero(self.owns_slot)
         self.halo = self._link_ghosts()
-        self.counts_row = self.owns_slot[: len(layout.owner)] | ((layout.owner < 0) & (transport.rank == 0))
+        self.counts_row = self.owns_slot[: len(layout.owner)] | ((layout.owner < 0) & (comms.rank == 0))
         """Each row is counted in one shard."""
         self.unit = np.full(len(layout.owner), np.nan)
         """NaN where none is stated."""
-        self.unit[self._row_number] = np.concatenate(
-            [self.rhs[:0], *(rows.unit for rows in statement.rows.values())]
-        )
-        self.units_unstated = anywhere(self.transport, np.isnan(self.unit[self.counts_row]).any())
+        self.unit[layout.row_number] = statement.joined("unit")
+        self.units_unstated = comms.anywhere(np.isnan(self.unit[self.counts_row]).any())
+        self.border = Border(statement, layout, comms, self.columns)
         self.near = np.zeros(self.size)
         self._rows_at_set_up, self._unscaled = dict(statement.rows), np.isnan(scale)
 
@@ -79,8 +72,10 @@ class Shard:
     def coupling(self) -> Terms:
         parts = []
         for constraint, rows in self.statement.rows.items():
-            terms = rows.terms if self.transport.size == 1 else rows.terms.with_columns(self._column_number)
-            parts.append(terms.with_rows(terms.places()[0] + self.layout.constraints[constraint.name].start))
+            terms = rows.terms if self.comms.size == 1 else rows.terms.with_columns(self._column_number)
+            parts.append(terms.with_rows(self.layout.row_number[constraint.span][terms.places()[0]]))
+        if self.statement.neighbours and self.size:
+            parts.append(self._zeros_in_empty_rows(Terms.sum(parts)))
         return Terms.sum(parts)
 
     @cached_property
@@ -90,21 +85,23 @@ class Shard:
     @collective
     def parts(self) -> Parts:
         halo, layout = self.halo, self.layout
-        dense = layout.dense if self.transport.size > 1 else layout.dense[:0]
+        dense = layout.dense if self.comms.size > 1 else layout.dense[:0]
         border = np.unique(np.concatenate([dense, *halo.ghosts.values(), *halo.homes.values()]))
-        return Parts(self.objective, self.coupling, self.size, border, self.counts_row, self.transport)
+        crossing = np.append(self._crossing, layout.dense)
+        return Parts(self.objective, self.coupling, self.size, border, crossing, self.counts_row, self.comms)
 
-    def reach_neighbours(self) -> None:
-        """A round whose messages must all arrive, for a method that delivers them itself."""
-        if self.links is not None:
-            self.links.reach_neighbours()
+    def route(self, holder: Index, row: Index, owner: Index) -> Route:
+        """The messages in which the holders of some terms send their sums to the `owner` of each row."""
+        abroad = (holder != owner[row]) & (owner[row] >= 0)
+        holder, row, _ = distinct_pairs(holder[abroad], row[abroad])
+        return self.comms.route(holder, owner[row])
 
     def row_totals(self, parts: Vector) -> Vector:
         """Add up all shards' parts of each row that this shard takes part in."""
         self.halo.collect(parts)
         self.halo.share(parts)
         if len(self.layout.dense):
-            parts[self.layout.dense] = self.transport.reduce(parts[self.layout.dense])
+            parts[self.layout.dense] = self.comms.sum(parts[self.layout.dense])
         return parts
 
     def residual(self, x: Vector) -> tuple[Vector, Vector]:
@@ -119,24 +116,24 @@ class Shard:
         """How far each row is violated, given left less right sides."""
         return np.where(self.layout.inequality, np.maximum(residual, 0), abs(residual))
 
-    def cost(self, x: Vector) -> float:
-        return total(self.transport, self.objective.value(x)[0])[0]
+    def own_cost(self, x: Vector) -> float:
+        return float(self.objective.value(x)[0])
 
     def point(self, x: Vector, by_slot: Vector) -> Point:
         """This shard's variables and multipliers as the user's; a problem stated whole gets them whole."""
-        layout = self.layout
-        if self.transport.size > 1 and not self.statement.private:
-            pieces = self.transport.announce((self.columns, x, self.own_slots, by_slot[self.own_slots]))
-            x, by_slot = np.empty(len(self._column_number)), np.zeros(layout.slots)
+        layout, private = self.layout, self.statement.private
+        whole = self.border.values.copy()
+        whole[self.columns] = x
+        if self.comms.size > 1 and not private:
+            pieces = self.comms.report((self.columns, x, self.own_slots, by_slot[self.own_slots]))
+            by_slot = np.zeros(layout.slots)
             for columns, values, slots, multipliers in pieces:
-                x[columns], by_slot[slots] = values, multipliers
+                whole[columns], by_slot[slots] = values, multipliers
         by_row = by_slot[: len(layout.owner)].copy()
         copies = by_slot[len(by_row) :].reshape(len(layout.agents), -1)
         if len(layout.dense):
-            by_row[layout.dense] = self.transport.reduce(copies[self.agents].sum(axis=0)) / len(copies)
-        return Point(
-            x.copy(), by_row[self._row_number], copies[self.agents] if self.statement.private else copies
-        )
+            by_row[layout.dense] = sum(self.comms.report(copies[self.agents].sum(axis=0))) / len(copies)
+        return Point(whole, by_row[layout.row_number], copies[self.agents] if private else copies)
 
     def update_costs(self, variable: Variable, f: Function | None, h: Function | None) -> None:
         self.statement.set_costs(variable, f, h)
@@ -180,29 +177,40 @@ class Shard:
 
     def _own_costs(self, variable: Variable) -> tuple[Terms, Terms]:
         block, columns = self.statement.columns[variable], self._column_number[variable.span]
-        if self.transport.size == 1 and variable.start == 0:
+        if self.comms.size == 1 and variable.start == 0:
             return block.f, block.h
         return block.f.with_columns(columns), block.h.with_columns(columns)
 
     def _set_rhs(self, constraint: Constraint, rhs: RightHandSide) -> None:
         layout = self.layout
-        block = layout.constraints[constraint.name]
-        self.rhs[block.span] = rhs.total
-        if len(layout.dense) and (dense := layout.owner[block.span] < 0).any():
-            rows = block.places
+        rows = layout.row_number[constraint.span]
+        self.rhs[rows] = rhs.total
+        if len(layout.dense) and (dense := layout.owner[rows] < 0).any():
             sharers = self.agents if self.statement.private else np.arange(len(layout.agents))
             shares = np.zeros((len(layout.agents), len(rows)))
             if rhs.shares is None:
                 shares[sharers] = rhs.total / len(sharers)
             for agent, share in (rhs.shares or {}).items():
-                shares[self._agent_number[agent]] = share
+                shares[layout.agent_number[agent]] = share
             self.rhs[layout.slot(rows[dense], np.arange(len(shares))[:, None])] = shares[:, dense]
 
     def _own_rhs(self) -> Vector:
-        return add_up(self.layout.slot_row[self.own_slots], self.rhs[self.own_slots], len(self.layout.owner))
+        slots = np.concatenate([self.own_slots, self.rhs_ghosts])
+        return add_up(self.layout.slot_row[slots], self.rhs[slots], len(self.layout.owner))
+
+    def _zeros_in_empty_rows(self, coupling: Terms) -> Terms:
+        """A neighbour's row may get a part of its right-hand side from here, and yet no term."""
+        layout = self.layout
+        rows = np.setdiff1d(layout.row_number, coupling.places()[0])
+        rows = rows[~self.owns_slot[rows] & (layout.owner[rows] >= 0)]
+        return Terms({Kind.CONSTANT: Entries(rows, 0 * rows, 0.0 * rows, 0.0 * rows)} if len(rows) else {})
 
     def _link_ghosts(self) -> Halo:
-        row = self.coupling.places()[0]
-        ghosts = np.unique(row[~self.owns_slot[row] & (self.layout.owner[row] >= 0)])
-        positions, homes = introduce(self.transport, ghosts, self.layout.rank[self.layout.owner[ghosts]])
-        return Halo(self.transport, {rank: ghosts[at] for rank, at in positions.items()}, homes)
+        layout, (row, column) = self.layout, self.coupling.places()
+        self._crossing = row[(self.holder[column] != layout.owner[row]) & (layout.owner[row] >= 0)]
+        ghosts = np.unique(self._crossing[~self.owns_slot[self._crossing]])
+        self.rhs_ghosts = ghosts if self.statement.neighbours else ghosts[:0]
+        """The rows of others to whose right-hand sides this shard adds its own part."""
+        positions, homes = introduce(self.comms, ghosts, layout.rank[layout.owner[ghosts]])
+        route = self.route(self.holder[column], row, layout.owner)
+        return Halo(self.comms, route, {rank: ghosts[at] for rank, at in positions.items()}, homes)

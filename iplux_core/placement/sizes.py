@@ -9,7 +9,6 @@ from iplux_core.arrays import ROUNDING, Index, Vector, add_up
 from iplux_core.functions.joint import Ball
 from iplux_core.functions.terms import Entries, Kind, Terms
 from iplux_core.placement.shard import Shard
-from iplux_core.processes.transport import anywhere
 
 PLAIN_PASSES, ROBUST_PASSES, LAST_PASSES = 6, 4, 2
 OUTLIER = np.log(30)
@@ -33,7 +32,7 @@ def curvatures(objective: Terms, size: int) -> Vector:
 def column_scales(shard: Shard) -> Vector:
     """The stated scales. The others even out the entries of their rows, at a level that the data call for."""
     unknown = np.isnan(shard.scale)
-    if not anywhere(shard.transport, unknown.any()):
+    if not shard.comms.anywhere(unknown.any()):
         return shard.scale
     evening, room = _Evening(shard), _room(shard)
     log_scale = np.log(np.where(unknown, 1.0, shard.scale))

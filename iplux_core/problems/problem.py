@@ -33,16 +33,28 @@ class Problem:
     `graph` fixes who may talk to whom; without it the constraints induce the graph. `agents` names
     agents in advance, also ones that hold no variables. With `private=True` each process states
     only its own agents, and its own terms of the constraints that it takes part in.
+
+    A private problem may also state the border of its `neighbours`, which other processes hold, just as
+    a whole problem would. Their costs and terms are left to them, and the solution shows their variables.
+    Blocks then need `keys`: whole numbers that tell apart an agent's entries alike in all processes.
     """
 
     def __init__(
-        self, graph: "nx.Graph | None" = None, *, agents: Iterable[Hashable] = (), private: bool = False
+        self,
+        graph: "nx.Graph | None" = None,
+        *,
+        agents: Iterable[Hashable] = (),
+        private: bool = False,
+        neighbours: Iterable[Hashable] = (),
     ) -> None:
         self.private = private
         given = None if graph is None else GivenGraph(graph)
         self._statement = stated = Statement(private, given, {} if given is None else given.number)
         self._taken: set[tuple[str, Hashable]] = set()
         stated.held.update(stated.number(name, create=True) for name in agents)
+        stated.neighbours.update(stated.number(name, create=True) for name in neighbours)
+        if stated.neighbours and (not private or stated.held & stated.neighbours):
+            raise InputError("neighbours are the agents that other processes of a private problem hold")
 
     @property
     def agents(self) -> list[Hashable]:
@@ -92,9 +104,10 @@ class Problem:
         f: Function | None = None,
         h: Function | None = None,
         scale: Numbers = None,
+        keys: Numbers = None,
     ) -> Variable:
         """Add a variable for each entry of `holders`, the agents that hold them: many agents in one call."""
-        return self._add_columns(name, f"variables {name!r}", *_distinct(holders), f, h, scale)
+        return self._add_columns(name, f"variables {name!r}", *_distinct(holders), f, h, scale, keys)
 
     def add_equality(
         self,
@@ -104,6 +117,7 @@ class Problem:
         *,
         owner: Any = None,
         unit: Numbers = None,
+        keys: Numbers = None,
     ) -> Constraint:
         """Require Σ terms[x] @ x = rhs; each term is a matrix or an affine function.
 
@@ -112,7 +126,7 @@ class Problem:
         involves. For dense rows, `rhs` may map each agent to its own share. A row counts as met
         within `tol · unit`.
         """
-        return self._add_rows(name, False, terms, rhs, owner, unit)
+        return self._add_rows(name, False, terms, rhs, owner, unit, keys)
 
     def add_inequality(
         self,
@@ -122,16 +136,25 @@ class Problem:
         *,
         owner: Any = None,
         unit: Numbers = None,
+        keys: Numbers = None,
     ) -> Constraint:
         """Require Σ terms[x](x) ≤ rhs; each term is a matrix, a function, or a list of one for each row.
 
         An `rhs` of `np.inf`, or of 1e20 or more, is no limit. The other arguments are those of
         `add_equality`; they choose between (2c) and (2a).
         """
-        return self._add_rows(name, True, terms, rhs, owner, unit)
+        return self._add_rows(name, True, terms, rhs, owner, unit, keys)
 
     def _add_columns(
-        self, name: Hashable, title: str, names: list[Hashable], which: Index, f: Any, h: Any, scale: Numbers
+        self,
+        name: Hashable,
+        title: str,
+        names: list[Hashable],
+        which: Index,
+        f: Any,
+        h: Any,
+        scale: Numbers,
+        keys: Numbers = None,
     ) -> Variable:
         variable = Variable(name, self._statement.column_count, len(which))
         with naming(title):
@@ -141,8 +164,13 @@ class Problem:
             terms = local_terms(f, which, smooth=True), local_terms(h, which, smooth=False)
             check_sets(terms[1], len(which))
             numbers = [self._statement.number(agent, create=True) for agent in names]
-        self._statement.held.update(numbers)
-        self._statement.columns[variable] = Columns(title, np.array(numbers, np.intp)[which], scale, *terms)
+            holder = np.array(numbers, np.intp)[which]
+            if keys is None and self._statement.neighbours.intersection(numbers):
+                raise InputError("a neighbour's variables need keys, by which its own process knows them")
+            self._statement.columns[variable] = Columns(
+                title, holder, scale, *terms, self._keys(keys, holder)
+            )
+        self._statement.held.update(set(numbers) - self._statement.neighbours)
         self._statement.column_count += variable.size
         return variable
 
@@ -154,6 +182,7 @@ class Problem:
         rhs: Any,
         owner: Any,
         unit: Numbers,
+        keys: Numbers,
     ) -> Constraint:
         with naming(f"constraint {name!r}"):
             if ("constraint", name) in self._taken:
@@ -171,12 +200,23 @@ class Problem:
                 terms,
                 self._statement.right_hand_side(rhs, owners, inequality),
                 dormant,
+                self._keys(keys, owners),
             )
         constraint = Constraint(name, self._statement.row_count, size)
         self._statement.rows[constraint] = rows
         self._taken.add(("constraint", name))
         self._statement.row_count += size
         return constraint
+
+    def _keys(self, given: Numbers, agent: Index) -> Index | None:
+        if given is None or not self.private:
+            return None
+        keys = np.asarray(given)
+        if keys.shape != agent.shape or (keys.size and (keys.dtype.kind not in "iu" or keys.min() < 0)):
+            raise InputError(f"the keys must be {len(agent)} whole numbers from 0")
+        if np.unique([agent, keys], axis=1).shape[1] < len(keys):
+            raise InputError("two entries of one agent have the same key")
+        return keys.astype(np.intp)
 
     def _owners(self, owner: Any, row: Index, holder: Index, size: int) -> Index:
         if owner is DENSE:

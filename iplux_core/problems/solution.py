@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from iplux_core.arrays import Vector
+from iplux_core.comms.traffic import Traffic
 from iplux_core.errors import counted
 from iplux_core.problems.statement import Constraint, Variable
 
@@ -39,23 +40,6 @@ class Residuals(NamedTuple):
 
     def within(self, tol: float) -> bool:
         return self.infeasibility <= tol and self.stationarity <= tol and self.gap <= tol
-
-
-@dataclass(frozen=True)
-class Traffic:
-    """What the agents sent in the iterations and their checks, whether or not they share a process."""
-
-    rounds: int
-    """Exchanges with neighbours, one after the other."""
-    messages: int
-    numbers: int
-    global_sums: int
-    """Sums over all agents, which decide stopping and restarts."""
-    factorisations: int = 0
-    """How often the owners factored their blocks again. Each time took one more round."""
-    messages_lost: int = 0
-    network_seconds: float = 0.0
-    """On a simulated network. `rounds` and `messages` then include the sums and all repetitions."""
 
 
 @dataclass(frozen=True, repr=False)

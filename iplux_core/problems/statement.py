@@ -47,6 +47,7 @@ class Columns:
     scale: Vector
     f: Terms
     h: Terms
+    keys: Index | None
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class Rows:
     rhs: RightHandSide
     dormant: Entries
     """The zeros that sparse matrices store. They join the terms when an update first fills one."""
+    keys: Index | None
 
 
 @dataclass
@@ -75,6 +77,7 @@ class Statement:
     given: GivenGraph | None
     agents: dict[Hashable, int]
     held: set[int] = field(default_factory=set)
+    neighbours: set[int] = field(default_factory=set)
     columns: dict[Variable, Columns] = field(default_factory=dict)
     rows: dict[Constraint, Rows] = field(default_factory=dict)
     column_count: int = 0
@@ -103,6 +106,7 @@ class Statement:
                 old.scale,
                 old.f if f is None else local_terms(f, old.holder, smooth=True),
                 old.h if h is None else local_terms(h, old.holder, smooth=False),
+                old.keys,
             )
             if h is not None:
                 check_sets(new.h, variable.size)
@@ -167,7 +171,7 @@ class Statement:
                 for name, share in rhs.items()
             }
             given = RightHandSide(sum(shares.values(), np.zeros(len(owners))), shares)
-        if self.private:
+        if self.private and not self.neighbours:
             stated = {*owners[(owners >= 0) & (given.total != 0)].tolist(), *(given.shares or ())}
             if stated - self.held:
                 raise InputError("only the process that holds an agent may give that agent's right-hand side")
@@ -184,6 +188,13 @@ class Statement:
 
     def holders(self) -> Index:
         return np.concatenate([np.zeros(0, np.intp), *(block.holder for block in self.columns.values())])
+
+    def joined(self, field: str) -> np.ndarray:
+        """The `owner`, `unit` or `keys` of all rows. Where no keys are given, they count the rows."""
+        parts = ((getattr(rows, field), block.size) for block, rows in self.rows.items())
+        return np.concatenate(
+            [np.zeros(0, np.intp), *(np.arange(n) if part is None else part for part, n in parts)]
+        )
 
     def links(self) -> Index:
         """The paper's E^s: the edges between each sparse row's owner and the agents in it."""

@@ -1,1 +1,1 @@
-"""How the processes that hold the agents start, reach each other and end."""
+"""The limits of the machine."""

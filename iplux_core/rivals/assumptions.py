@@ -59,9 +59,9 @@ def only_inequalities(shard: Shard) -> str | None:
 
 
 def _only(shard: Shard, kind: str, *, inequality: bool) -> str | None:
-    for name, rows in shard.layout.constraints.items():
-        if (shard.layout.inequality[rows.span] != inequality).any():
-            return f"all constraints to be {kind}, but constraint {name!r} is not"
+    for block, rows in shard.statement.rows.items():
+        if block.size and rows.inequality != inequality:
+            return f"all constraints to be {kind}, but constraint {block.name!r} is not"
     return None
 
 

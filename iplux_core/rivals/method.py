@@ -13,7 +13,7 @@ from iplux_core.errors import InputError
 from iplux_core.method import Iterate, Labels, Method
 from iplux_core.paper.optimality import as_iterate, judge
 from iplux_core.placement.shard import Shard
-from iplux_core.problems.solution import Residuals, Status, Traffic
+from iplux_core.problems.solution import Residuals, Status
 from iplux_core.rivals.assumptions import Assumption, connected_graph
 from iplux_core.rivals.network import Network
 
@@ -53,7 +53,7 @@ class Rival(ABC):
         for name, value in vars(self).items():
             if not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        if shard.transport.size > 1:
+        if shard.comms.size > 1:
             raise InputError(f"{type(self).__name__} runs in one process only. Start it without MPI")
         return RivalMethod(shard, self)
 
@@ -91,12 +91,15 @@ class RivalMethod(Method):
     def start(self, *, new_costs: bool) -> None:
         if new_costs:
             self._check_assumptions()
+        self.stand_by()
+
+    def stand_by(self) -> None:
         network, size = self.network, self.shard.size
         x, mean, tables, (k, mass) = np.split(self.state, [size, 2 * size, len(self.state) - 2])
         lam, spread = tables.reshape(2, *network.shape)
         self._now = State(network.local.nearest(x), mean, lam, spread, k, mass)
         self._prices = lam
-        network.rounds = network.numbers = self._iteration = 0
+        self._iteration = 0
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
         network, now = self.network, self._now
@@ -123,12 +126,6 @@ class RivalMethod(Method):
 
     def average(self) -> Iterate | None:
         return self.iterate()._replace(x=self._now.mean) if self._now.mass else None
-
-    def traffic(self) -> Traffic:
-        network = self.network
-        return Traffic(
-            network.rounds, network.rounds * network.links, network.numbers, self.shard.transport.global_sums
-        )
 
     def _check_assumptions(self) -> None:
         for assumption in (*self.rival.assumes, connected_graph):

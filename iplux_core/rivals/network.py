@@ -18,8 +18,10 @@ class Network:
         self.shard, self.local = shard, Subproblems(shard)
         self.shape = len(layout.agents), len(layout.owner)
         self.pairs = self.local.agent, self.local.row
-        self.rounds = self.numbers = 0
-        self.links = 2 * len(layout.edges) * (len(layout.owner) > 0)
+        edges = layout.edges if len(layout.owner) else layout.edges[:0]
+        routes = (shard.comms.route(edges.ravel(), edges[:, ::-1].ravel(), k * self.shape[1]) for k in (1, 2))
+        self._rounds = [shard.comms.exchange(route, {}, {}) for route in routes]
+        """For one table, and for two."""
         weights, size = metropolis_weights(layout.edges, self.shape[0]), (self.shape[0],) * 2
         one_way = sp.coo_array((weights, tuple(layout.edges.T)), shape=size)
         adjacency = (one_way + one_way.T).tocsr()
@@ -46,9 +48,7 @@ class Network:
 
     def differences(self, *tables: Vector) -> list[Vector]:
         """One round of messages: each table times the Laplacian I - P' of the Metropolis weights."""
-        self.shard.reach_neighbours()
-        self.rounds += self.links > 0
-        self.numbers += self.links * self.shape[1] * len(tables)
+        self._rounds[len(tables) - 1]()
         return [self._laplacian @ table for table in tables]
 
     def mix(self, *tables: Vector, share: float = 1.0) -> list[Vector]:

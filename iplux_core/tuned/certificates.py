@@ -13,9 +13,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
+from iplux_core.comms.comms import collective
 from iplux_core.method import Iterate
 from iplux_core.problems.solution import Status
-from iplux_core.processes.transport import anywhere, collective
 from iplux_core.tuned import kernels
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.pace import Pace
@@ -34,11 +34,7 @@ PINNED = 1e-6
 def suspect(engine: Engine, yardstick: Yardstick, unmet: Mask, tol: float) -> "Search | None":
     """A search for a proof, if the iterates drift as along one. `unmet` marks the parts with unmet rows."""
     # y is the better proof once it dwarfs the costs; its last step does not depend on them.
-    last = (
-        engine.state.dy
-        if engine.state.dy.any() or engine.shard.links is None
-        else engine.y1 - engine.state.y0
-    )
+    last = engine.state.dy if engine.lossy is None else engine.y1 - engine.state.y0
     for weights in (engine.y1, last):
         if (conflict := Conflict(engine, weights * unmet[engine.lifted.row_part], yardstick, tol)).likely():
             return conflict
@@ -170,9 +166,8 @@ class Conflict(Search):
         # A column with large terms has room for the errors of those with small ones, so it holds less.
         with np.errstate(all="ignore"):
             room = EXACT * self._prices(self.vector)[1] * self.scale / np.sqrt(squares)[engine.lifted.part]
-        if anywhere(engine.transport, (room[np.isfinite(room)] > 1).any()):
+        if engine.comms.anywhere((room[np.isfinite(room)] > 1).any()):
             twin.set_step(self._steps((1 + np.nan_to_num(room).clip(0, 100)) ** -2))
-            engine.factorisations += 1
         return self._norm(squares)
 
     def _check(self, weights: Vector) -> float:

@@ -1,45 +1,65 @@
-"""A lifted shard's arrays, and the steps of the iteration over the transport."""
+"""A lifted shard's arrays, and the steps of the iteration between processes."""
 
 import copy
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from iplux_core.arrays import Vector, add_up
+from iplux_core.comms.halo import Halo, introduce
 from iplux_core.functions.terms import BOUNDS, Kind, Terms
 from iplux_core.local.proximal import NO_GROUPS, prox, separable_costs
 from iplux_core.method import Iterate
 from iplux_core.placement.shard import Shard
 from iplux_core.placement.sizes import home
-from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned import kernels
 from iplux_core.tuned.blocks import Blocks
 from iplux_core.tuned.lifting import lift
 from iplux_core.tuned.metric import Metric
 
 
+class Iteration(Protocol):
+    """Another form of the same steps."""
+
+    def anchor(self) -> None: ...
+    def run(self, k: int, count: int, anchored: bool) -> None: ...
+    def movement(self) -> Vector: ...
+
+
 class Engine:
     def __init__(self, shard: Shard) -> None:
-        self.shard, self.transport, self.parts = shard, shard.transport, shard.parts
+        self.shard, self.comms, self.parts = shard, shard.comms, shard.parts
         self.lifted = lifted = lift(shard)
         self.blocks, self.groups = Blocks(lifted.blocks), lifted.groups
-        self.own = slice(lifted.own_rows)
-        ghosts = lifted.slot[lifted.own_rows :]
-        sent, heard = introduce(self.transport, ghosts, shard.layout.rank[lifted.owner[lifted.own_rows :]])
-        self.halo = Halo(
-            self.transport,
-            {rank: lifted.own_rows + at for rank, at in sent.items()},
-            {rank: np.searchsorted(shard.own_slots, slots) for rank, slots in heard.items()},
-        )
-        self.metric = Metric(lifted.matrix, lifted.owner, lifted.own_rows, len(lifted.scale), self.halo)
+        self.own, self._has_limits = slice(lifted.own_rows), shard.layout.inequality.any()
+        self.halo = self._link_ghosts()
+        self.metric = Metric(lifted.matrix, lifted.holder, lifted.owner, lifted.own_rows, self.halo)
+        self.lossy: Iteration | None = None
+        """The form of the iteration that survives lost messages, while it is in use."""
         self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
         self.b = np.zeros(len(lifted.owner))
-        self.omega, self.factorisations = np.ones(self.parts.count), 0
+        self.omega = np.ones(self.parts.count)
         self.steps = 0
         """Counts the steps that a network could cut short."""
         self.set_step(lifted.scale**2)
         self.load_costs()
+        self.find_home_of_limits()
+
+    def _link_ghosts(self) -> Halo:
+        shard, lifted = self.shard, self.lifted
+        ghosts, home = lifted.slot[lifted.own_rows :], shard.layout.rank[lifted.owner[lifted.own_rows :]]
+        sent, heard = introduce(self.comms, ghosts, home)
+        row, column = lifted.matrix[:2]
+        empty = np.setdiff1d(np.arange(lifted.own_rows, len(lifted.owner)), row) if len(ghosts) else row[:0]
+        holder = np.append(lifted.holder[column], lifted.holder[:1].repeat(len(empty)))
+        return Halo(
+            self.comms,
+            shard.route(holder, np.append(row, empty), lifted.owner),
+            {rank: lifted.own_rows + at for rank, at in sent.items()},
+            {rank: np.searchsorted(shard.own_slots, slots) for rank, slots in heard.items()},
+        )
 
     def load_costs(self, *, costless: bool = False) -> None:
         """Take the shard's present costs; or only their sets, to look for any feasible point."""
@@ -52,7 +72,10 @@ class Engine:
             part[squares.column], squares.weight * squares.parameter**2 / 2, self.parts.count
         )
         self.load_rhs()
-        self.home = self.cold_start()
+        self.home = self._defined(self._at_home())
+
+    def find_home_of_limits(self) -> None:
+        self._settle_limits(self.home)
 
     def load_entries(self) -> None:
         stated, weights = self.shard.coupling[Kind.LINEAR].weight, self.lifted.matrix.weight.copy()
@@ -64,27 +87,52 @@ class Engine:
         self.costs.upper[lifted.limit_columns], rhs[lifted.limited] = rhs[lifted.limited], 0
         self.b[:] = -lifted.offset
         self.b[: len(rhs)] += rhs
+        if len(self.shard.rhs_ghosts):
+            self.b[lifted.own_rows :] += (
+                np.isin(lifted.slot, self.shard.rhs_ghosts)[lifted.own_rows :]
+                * (self.shard.rhs[lifted.slot[lifted.own_rows :]])
+            )
 
     def cold_start(self, known: Vector | None = None) -> Vector:
         """The user's variables at home, unless `known`, and the others as their rows define them."""
-        lifted, x = self.lifted, np.zeros(len(self.lifted.scale))
-        bounds = self.costs.lower[: self.shard.size], self.costs.upper[: self.shard.size]
-        x[: self.shard.size] = home(self.shard.objective, self.shard.near, bounds)
+        x = self._at_home()
         if known is not None:
             np.copyto(x[: len(known)], known, where=~np.isnan(known))
-        if len(lifted.anchors) or self.shard.layout.inequality.any():
-            residual = np.empty(len(self.b))
-            kernels.residual(self.model, x, residual)
-            self.halo.collect(residual)
-            x[lifted.anchors] = residual[len(self.shard.own_slots) : lifted.own_rows]
-            x[lifted.limit_columns] = residual[lifted.limited]
-        return np.minimum(np.maximum(x, self.costs.lower), self.costs.upper)
+        self._settle_limits(x := self._defined(x))
+        return x
 
-    def keep_within_bounds(self, *, cold: bool) -> None:
+    def stand_by(self, *, cold: bool) -> None:
         """Make the iterate one that can be applied, without any message."""
         shard, x = self.shard, self.state.x1[: self.shard.size]
         bounds = shard.h.bounds(shard.size)
         x[:] = home(shard.objective, shard.near, bounds) if cold else x.clip(*bounds)
+
+    def _at_home(self) -> Vector:
+        x, size = np.zeros(len(self.lifted.scale)), self.shard.size
+        x[:size] = home(
+            self.shard.objective, self.shard.near, (self.costs.lower[:size], self.costs.upper[:size])
+        )
+        return x
+
+    def _defined(self, x: Vector) -> Vector:
+        """x within its bounds, with the new variables that this shard's new rows define."""
+        lifted = self.lifted
+        if len(lifted.anchors):
+            residual = np.empty(len(self.b))
+            kernels.residual(self.model, x, residual)
+            x[lifted.anchors] = residual[len(self.shard.own_slots) : lifted.own_rows]
+        return np.minimum(np.maximum(x, self.costs.lower), self.costs.upper)
+
+    def _settle_limits(self, x: Vector) -> None:
+        """Give the variables that carry limits the values of their rows, which takes a round."""
+        if self._has_limits:
+            lifted, residual = self.lifted, np.empty(len(self.b))
+            x[lifted.limit_columns] = 0
+            kernels.residual(self.model, x, residual)
+            self.halo.collect(residual)
+            x[lifted.limit_columns] = np.minimum(
+                residual[lifted.limited], self.costs.upper[lifted.limit_columns]
+            )
 
     def times(self, matrix: kernels.Matrix, x: Vector) -> Vector:
         """A x, complete in the rows that this shard owns."""
@@ -93,18 +141,15 @@ class Engine:
         self.halo.collect(product)
         return product
 
-    def twin(self) -> "Engine":
-        return copy.copy(self)
-
     def within_cone(self, lower: Vector, upper: Vector, step: Vector) -> "Engine":
         """An engine with the same matrix, for Ax = 0 within these bounds and without any cost."""
-        twin = self.twin()
+        twin = copy.copy(self)
+        twin.lossy = None  # a proof repeats its messages until they arrive
         twin.state, twin.b = kernels.State(*map(np.zeros_like, self.state)), np.zeros(len(self.b))
         twin.costs = separable_costs(Terms(), len(step))._replace(lower=lower.copy(), upper=upper.copy())
         twin.groups, twin.blocks = NO_GROUPS, Blocks([])
         twin.omega = np.ones(self.parts.count)
         twin.set_step(step)
-        self.factorisations += 1
         return twin
 
     def set_step(self, step: Vector) -> None:
@@ -113,11 +158,13 @@ class Engine:
             metric.A, metric.At, self.b, metric.factor(step), lifted.part, lifted.row_part
         )
         self.step = step
-        self.factorisations += 1
+        self.comms.links.factorisations += 1
 
     def anchor(self) -> None:
         """Start a new run of steps from where the last step led."""
         kernels.anchor(self.model, self.state, self.step, self.omega)
+        if self.lossy:
+            self.lossy.anchor()
 
     def place(self, x: Vector | float, y: Vector | float) -> None:
         self.state.x1[:], self.state.y[:], self.state.dy[:] = x, y, 0
@@ -129,9 +176,11 @@ class Engine:
     def run(self, k: int, count: int, anchored: bool) -> None:
         """`count` steps, the first being step k since the anchor, and then the rows' residuals."""
         model, costs, groups, state, blocks = self.model, self.costs, self.groups, self.state, self.blocks
-        if self.transport.size == 1 and not blocks and self.shard.links is None:
+        if self.lossy:
+            self.lossy.run(k, count, anchored)
+        elif self.comms.size == 1 and not blocks and not self.comms.links.timed:
             kernels.run_alone(model, costs, groups, state, k, count, anchored)
-            self.halo.rounds += 2 * count
+            self.comms.links.deliver(self.halo.route, 2 * count)
         else:
             for step in range(k, k + count):
                 if blocks:
@@ -151,25 +200,24 @@ class Engine:
         """The complete `SUMS`."""
         sums = np.empty((len(kernels.SUMS), self.parts.count))
         kernels.measure(self.model, self.costs, marks, self.state, self.constant, sums)
-        self._add_own_sums(sums)
-        return self.parts.combine(sums, 2)
-
-    def movement(self) -> float:
-        """|T(s) - s| of the last step, for far less than a whole measurement."""
-        squares = np.zeros((1, self.parts.count))
-        self._add_movement(squares[0])
-        return math.sqrt(max(self.parts.overall(self.parts.combine(squares) / self.omega, 0)[0], 0))
-
-    def _add_movement(self, squares: Vector) -> None:
-        kernels.add_movement(self.model, self.state, squares)
-
-    def _add_own_sums(self, sums: Vector) -> None:
         if self.blocks.costs and not self.costless:
             # A prox lands in its own set, so an infinite value there is only rounding.
             values = np.nan_to_num(self.blocks.values(self.state.x1), posinf=0)
             sums[kernels.COST] += add_up(
                 self.lifted.part[self.blocks.first_columns], values, self.parts.count
             )
+        if self.lossy:
+            sums[kernels.MOVEMENT] = self.lossy.movement()
+        return self.parts.combine(sums, 2)
+
+    def movement(self) -> float:
+        """|T(s) - s| of the last step, for far less than a whole measurement."""
+        squares = np.zeros((1, self.parts.count))
+        if self.lossy:
+            squares[0] = self.lossy.movement()
+        else:
+            kernels.add_movement(self.model, self.state, squares[0])
+        return math.sqrt(max(self.parts.overall(self.parts.combine(squares) / self.omega, 0)[0], 0))
 
     def totals(self, by_column: Sequence[Vector], by_row: Sequence[Vector] = ()) -> Vector:
         """Each part's sum of each of these terms, which belong to the columns or to this shard's rows."""

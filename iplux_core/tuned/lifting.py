@@ -323,7 +323,7 @@ class _Lifter:
     def _flows(self, size: Vector) -> None:
         layout = self.layout
         if len(layout.dense):
-            edge = np.flatnonzero(layout.rank[layout.edges[:, 0]] == self.shard.transport.rank)
+            edge = np.flatnonzero(layout.rank[layout.edges[:, 0]] == self.shard.comms.rank)
             near, far = (layout.dense_slots(layout.edges[edge, end]).ravel() for end in (0, 1))
             which = np.repeat(edge, len(layout.dense))
             scale = size[layout.slot_row[near]] * burdens(layout.edges, len(layout.agents))[which] ** 0.25

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iplux_core.arrays import Index, Vector, distinct_pairs, largest
+from iplux_core.arrays import Vector, largest
+from iplux_core.comms.simulation import SimulatedLinks
 from iplux_core.method import Iterate, Labels, Method
 from iplux_core.placement.shard import Shard
-from iplux_core.problems.solution import Residuals, Status, Traffic
-from iplux_core.processes.transport import anywhere, maximum, total
+from iplux_core.problems.solution import Residuals, Status
 from iplux_core.tuned import certificates, kernels
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.engine import Engine
+from iplux_core.tuned.lossy import DouglasRachford
 from iplux_core.tuned.pace import Pace
-from iplux_core.tuned.waves import LossyEngine
 from iplux_core.tuned.yardstick import Yardstick
 
 ROLLING_MEMORY = 0.5
@@ -44,22 +44,14 @@ class TunedMethod(Method):
     default_max_iter = 200_000
 
     def __init__(self, shard: Shard, rolling: bool) -> None:
-        self._lossy = shard.links is not None and not shard.links.network._reliable and len(shard.links) > 0
-        self.shard, self.engine, self.rolling = (
-            shard,
-            (LossyEngine if self._lossy else Engine)(shard),
-            rolling,
-        )
+        self.shard, self.engine, self.rolling = shard, Engine(shard), rolling
+        self._lossy: DouglasRachford | None = None
         self.adaptation, self.yardstick = Adaptation(self.engine), Yardstick(self.engine)
-        self._restated = anywhere(shard.transport, len(self.engine.step) > shard.size)
-        self._curved = anywhere(shard.transport, len(self.engine.groups.level))
-        self.adaptation.first_omega = self.yardstick.typical_costs()
-        lifted, (row, column) = self.engine.lifted, shard.coupling.places()
-        links = (
-            *_links(lifted.matrix.row, lifted.holder[lifted.matrix.column], lifted.owner),
-            *_links(row, shard.holder[column], shard.layout.owner),
+        engine = self.engine
+        self._restated, self._curved = shard.comms.maximum(
+            len(engine.step) > shard.size, len(engine.groups.level)
         )
-        self._links = np.array(total(shard.transport, *links), int).reshape(2, 2).tolist()
+        self.adaptation.first_omega = self.yardstick.typical_costs(new_costs=True)
         self.reset()
 
     def reset(self) -> None:
@@ -70,7 +62,10 @@ class TunedMethod(Method):
         self.yardstick.level[:] = 0
 
     def warm_start(self) -> Iterate | None:
-        return None if self._cold else self.iterate()
+        if self._cold:
+            return None
+        self._share_prices()
+        return self.iterate()
 
     def reload(self) -> bool:
         self.engine.load_entries()
@@ -89,33 +84,37 @@ class TunedMethod(Method):
         self.adaptation.forget()  # steps that suited the old active set only hinder
         self._cold = False
 
+    def stand_by(self) -> None:
+        engine, links = self.engine, self.shard.comms.links
+        engine.steps = 0
+        engine.stand_by(cold=self._cold)
+        if isinstance(links, SimulatedLinks) and not links.reliable and len(engine.halo.route.size):
+            self._lossy = self._lossy or DouglasRachford(engine, links)
+            self._lossy.review(0, math.inf)
+
     def start(self, *, new_costs: bool) -> None:
         engine = self.engine
-        engine.steps = 0
-        if self.shard.links is not None:  # which may end the solve before its first step
-            engine.keep_within_bounds(cold=self._cold)
-        # On a network, asking whether any cost is new would take as long as the sum that it might save.
-        if self.shard.links is not None or anywhere(self.shard.transport, new_costs or engine.costless):
+        if new_costs := new_costs or engine.costless:
             engine.load_costs()
-            self.adaptation.first_omega = self.yardstick.typical_costs()
-        engine.load_rhs()
+        else:
+            engine.load_rhs()
+        engine.find_home_of_limits()
+        # To ask whether any agent's cost is new would take as long as this sum.
+        self.adaptation.first_omega = self.yardstick.typical_costs(new_costs=new_costs)
         if self.rolling:
             self.adaptation.forget()
         engine.groups.multiplier[:] = 0
         self.adaptation.resume(ROLLING_MEMORY if self.rolling else 1)
         self.yardstick.begin(remember=self.rolling)
-        engine.halo.rounds = self.shard.halo.rounds = engine.factorisations = 0
         self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
-        self._pace = Pace(curved=self._curved)
+        self._pace = Pace(curved=self._curved > 0)
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None
-        if isinstance(engine, LossyEngine):
-            engine.review(0, math.inf)
         if self._cold:
             engine.place(engine.cold_start(), engine.y1)
-        elif self._lossy:  # the holders may have missed the last prices
-            engine.halo.share(engine.state.y)
+        else:
+            self._share_prices()
         self._begin()
         self._cold = False
 
@@ -153,16 +152,6 @@ class TunedMethod(Method):
     def certificate(self) -> Iterate | None:
         return self._proof
 
-    def traffic(self) -> Traffic:
-        """A round takes terms to the owners of their rows, or multipliers back."""
-        rounds = messages = numbers = 0
-        for halo, (links, entries) in zip((self.engine.halo, self.shard.halo), self._links, strict=True):
-            count = halo.rounds * (links > 0)
-            rounds, messages, numbers = rounds + count, messages + count * links, numbers + count * entries
-        return Traffic(
-            rounds, messages, numbers, self.shard.transport.global_sums, self.engine.factorisations
-        )
-
     def labels(self) -> Labels:
         columns = self.engine.lifted.column_labels
         rows = self.engine.lifted.row_labels
@@ -180,28 +169,46 @@ class TunedMethod(Method):
 
     @state.setter
     def state(self, values: Vector) -> None:
-        engine, yardstick, size = self.engine, self.yardstick, len(self.engine.step)
-        y, cells = np.zeros(len(engine.b)), yardstick.cells
-        rows, last = size + engine.lifted.own_rows, len(values) - len(cells)
-        x, y[engine.own], steps = values[:size], values[size:rows], values[rows : last - len(cells)]
+        engine, yardstick, size, cells = (
+            self.engine,
+            self.yardstick,
+            len(self.engine.step),
+            self.yardstick.cells,
+        )
+        last = len(values) - len(cells)
+        steps = values[size + engine.lifted.own_rows : last - len(cells)]
         omega, yardstick.level[cells] = values[last - len(cells) : last], values[last:]
-        engine.halo.share(y)
         if not self.rolling:
             step, self.adaptation.base = steps[:size], steps[size:]
-            if anywhere(self.shard.transport, not np.array_equal(step, engine.step)):
+            if self.shard.comms.anywhere(not np.array_equal(step, engine.step)):
                 engine.set_step(step)
         engine.omega = engine.parts.combine(
             largest(yardstick.cell_part[cells], omega, engine.parts.count)[None], 1
         )[0]
-        self._cold = not anywhere(self.shard.transport, np.count_nonzero(omega))
-        engine.place(x, y)
+        self._cold = not self.shard.comms.anywhere(np.count_nonzero(omega))
+        self.shift(values)
+
+    def shift(self, state: Vector) -> None:
+        engine, size, y = self.engine, len(self.engine.step), np.zeros(len(self.engine.b))
+        y[engine.own] = state[size : size + engine.lifted.own_rows]
+        engine.place(state[:size], y)
+
+    def _share_prices(self) -> None:
+        """A shift, a lost message or a new state leaves the holders without them."""
+        self.engine.place(self.engine.state.x1, self.engine.y1)
+        self.engine.halo.share(self.engine.state.y)
 
     def _done(self, residuals: Residuals, tol: float) -> bool:
         return residuals.infeasibility <= tol if self.engine.costless else residuals.within(tol)
 
-    def _begin(self) -> None:
+    def _anchor(self) -> None:
+        """A lossy run that has stalled goes on with messages that are repeated until they arrive."""
+        self.engine.lossy = None if self._lossy is None or self._lossy.stalled else self._lossy
         self.engine.anchor()
         self._pace.restart()
+
+    def _begin(self) -> None:
+        self._anchor()
         self._refitted_at = self._pace.iteration
         self.adaptation.mark()
 
@@ -213,8 +220,8 @@ class TunedMethod(Method):
             self._refresh(iteration, tol)
         residuals, movement = self._judge(iteration)
         pace.note(count, movement)
-        if fresh and isinstance(engine, LossyEngine):
-            engine.review(iteration, max(residuals[2:]))
+        if fresh and self._lossy:
+            self._lossy.review(iteration, max(residuals[2:]))
         if self._done(residuals, tol) and not fresh:
             self._refresh(iteration, tol)
             residuals, _ = self._judge(iteration)
@@ -223,7 +230,7 @@ class TunedMethod(Method):
         # Lifting splits some rows into several, so before stopping they are judged as the user stated them.
         residual, rounding = shard.residual(engine.state.x1[engine.lifted.source])
         excess = (shard.excess(residual) - rounding) / self.yardstick.row_unit
-        (violation,) = maximum(shard.transport, excess[shard.counts_row].max(initial=0))
+        (violation,) = shard.comms.maximum(excess[shard.counts_row].max(initial=0))
         return residuals._replace(infeasibility=max(residuals.infeasibility, violation))
 
     def _refresh(self, iteration: int, tol: float) -> None:
@@ -239,14 +246,13 @@ class TunedMethod(Method):
         return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
 
     def _restart(self, tol: float) -> None:
-        engine, iteration = self.engine, self._pace.iteration
+        iteration = self._pace.iteration
         self.adaptation.balance(self._errors, tol, iteration)
         if iteration - self._refitted_at >= max(REFIT_AFTER, REFIT_SHARE * iteration):
             self.adaptation.refit(iteration)
             self._begin()
         else:
-            engine.anchor()
-            self._pace.restart()
+            self._anchor()
 
     def _look(self, search: certificates.Search, count: int) -> tuple[Residuals, Status | None]:
         search.advance(count)
@@ -266,15 +272,9 @@ class TunedMethod(Method):
         """A problem with a ray is unbounded only if it also has a feasible point."""
         engine = self.engine
         engine.load_costs(costless=True)
+        engine.find_home_of_limits()
         self.reset()
         engine.omega = self.adaptation.first_omega = np.ones(engine.parts.count)
         self._cold, self._refresh_at = False, 0
         engine.place(engine.cold_start(), 0)
         self._begin()
-
-
-def _links(row: Index, holder: Index, owner: Index) -> tuple[int, int]:
-    """The messages and numbers in which the holders of some terms send them to the owners of their rows."""
-    abroad = (holder != owner[row]) & (owner[row] >= 0)
-    holder, row, _ = distinct_pairs(holder[abroad], row[abroad])
-    return len(distinct_pairs(holder, owner[row])[0]), len(row)

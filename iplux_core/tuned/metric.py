@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iplux_core.arrays import Compact, Index, Vector, compact
+from iplux_core.arrays import Compact, Index, Vector, compact, distinct_pairs
+from iplux_core.comms.halo import Halo, introduce
+from iplux_core.comms.traffic import Route
 from iplux_core.functions.terms import Entries
 from iplux_core.numerics.compiled import counting_sort, inlined, kernel, outer
-from iplux_core.processes.transport import Halo, introduce
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Matrix, row_times
 from iplux_core.tuned.substitution import Factor
@@ -41,7 +42,8 @@ class Partners(NamedTuple):
 
 
 class Metric:
-    def __init__(self, matrix: Entries, owner: Index, own_rows: int, columns: int, halo: Halo) -> None:
+    def __init__(self, matrix: Entries, holder: Index, owner: Index, own_rows: int, halo: Halo) -> None:
+        columns = len(holder)
         rank = np.argsort(np.argsort(owner, kind="stable"))
         by_owner = counting_sort(rank[matrix.row], len(owner))[0]
         by_column, column_start = counting_sort(matrix.column[by_owner], columns)
@@ -57,7 +59,7 @@ class Metric:
         first, end = run_start[run], repeat_start[repeat + 1]
         self._partners = Partners(compact(first[self._by_row]), compact(end[self._by_row]))
         self._pattern, self._work = _pattern(self.A, self.runs, self._partners), np.zeros(len(owner))
-        self._assemble(own_rows, halo)
+        self._assemble(own_rows, halo, self._route(halo, holder, owner, own_rows))
 
     def set_entries(self, weights: Vector) -> None:
         """New values for the entries that the matrix was given with. The next `factor` uses them."""
@@ -83,7 +85,19 @@ class Metric:
         _pull(self.runs, self.sharers, y, squares)
         return squares
 
-    def _assemble(self, size: int, halo: Halo) -> None:
+    def _route(self, halo: Halo, holder: Index, owner: Index, own_rows: int) -> Route:
+        """Each holder sends its part of the upper triangle of each other owner's block."""
+        runs = self.runs
+        sender, receiver = holder[runs.run_column], owner[runs.row[runs.run_start[:-1]]]
+        run = np.repeat(np.arange(len(sender)), np.diff(runs.run_start))
+        abroad = (sender != receiver)[run]
+        sender, row, pair = distinct_pairs(sender[run[abroad]], runs.row[abroad].astype(np.intp))
+        entries = _partners_in_runs(pair, run[abroad], len(row))
+        empty = own_rows + np.flatnonzero(np.diff(self.A.start[own_rows:]) == 0)
+        senders = np.append(sender, holder[:1].repeat(len(empty)))
+        return halo.comms.route(senders, owner[np.append(row, empty)], np.append(entries, empty**0))
+
+    def _assemble(self, size: int, halo: Halo, route: Route) -> None:
         """Find the upper triangle's pattern, from this shard's parts and those of its neighbours."""
         start, first = self._pattern
         second, own = np.repeat(np.arange(len(start) - 1), np.diff(start)), start[size]
@@ -91,7 +105,7 @@ class Metric:
         for rank, ghosts in halo.ghosts.items():
             home[ghosts], place[ghosts] = rank, np.arange(len(ghosts))
         pairs = np.column_stack([place[second[own:]], place[first[own:]]])
-        sent, heard = introduce(halo.transport, pairs, home[second[own:]])
+        sent, heard = introduce(halo.comms, pairs, home[second[own:]])
         theirs = {rank: halo.homes[rank][pair].dot([size, 1]) for rank, pair in heard.items()}
         pattern, places = np.unique(
             np.concatenate([second[:own] * size + first[:own], *theirs.values()]), return_inverse=True
@@ -100,7 +114,7 @@ class Metric:
         self._entries = len(pattern)
         self._own_places = places[:own]
         homes = {rank: np.searchsorted(pattern, keys) for rank, keys in theirs.items()}
-        self._halo = Halo(halo.transport, {rank: own + at for rank, at in sent.items()}, homes)
+        self._halo = Halo(halo.comms, route, {rank: own + at for rank, at in sent.items()}, homes)
 
 
 def _stretches(column: Index, key: Index) -> tuple[Index, Index]:
@@ -108,6 +122,20 @@ def _stretches(column: Index, key: Index) -> tuple[Index, Index]:
     opens = np.ones(len(column) + 1, bool)
     opens[1:-1] = (column[1:] != column[:-1]) | (key[1:] != key[:-1])
     return np.flatnonzero(opens), opens[:-1].cumsum() - 1
+
+
+@kernel
+def _partners_in_runs(item: Index, run: Index, items: int) -> Index:
+    """For each item, how many items up to itself share a run with it. Runs list their items in order."""
+    order, start = counting_sort(item, items)
+    count, seen = np.zeros(items, np.intp), np.full(items, -1)
+    for i in range(items):
+        for e in order[start[i] : start[i + 1]]:
+            other = e
+            while other >= 0 and run[other] == run[e]:
+                count[i] += seen[item[other]] != i
+                seen[item[other]], other = i, other - 1
+    return count
 
 
 @kernel

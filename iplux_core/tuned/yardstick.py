@@ -110,15 +110,15 @@ class Yardstick:
         """Start a solve. In a loop, an agent that comes to rest keeps the level of its earlier steps."""
         self._past, self._peak = np.minimum(self.level, 1) * remember, np.zeros(self.engine.parts.count)
 
-    def typical_costs(self) -> Vector:
+    def typical_costs(self, *, new_costs: bool) -> Vector:
         """For each part, what moving a variable from its home by its scale typically costs."""
-        engine, columns = self.engine, self.columns
-        costs, readings = engine.costs, self.readings
-        readings.slope[:] = abs(costs.linear + costs.curvature * engine.home) * (
-            columns.product_curvature == 0
-        )
-        readings.size[:], readings.terms[:] = columns.scale, 0
-        return self._typical()[0]
+        if new_costs:
+            engine, columns, readings = self.engine, self.columns, self.readings
+            slope = engine.costs.linear + engine.costs.curvature * engine.home
+            readings.slope[:] = abs(slope) * (columns.product_curvature == 0)
+            readings.size[:], readings.terms[:] = columns.scale, 0
+            self._at_home = self._own_costs()
+        return self._typical(self._at_home.copy())[0]
 
     def refresh(self, tol: float) -> None:
         engine, columns, readings, cells = self.engine, self.columns, self.readings, self._cells
@@ -130,7 +130,7 @@ class Yardstick:
         _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
         engine.parts.combine(top, 2)
         _size(columns, cells, self.level, top[0], top[1], self._peak, readings)
-        floor, rounding = self._typical()[1], ROUNDING * min(1.0, tol / 1e-12)
+        floor, rounding = self._typical(self._own_costs())[1], ROUNDING * min(1.0, tol / 1e-12)
         self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
         x = engine.state.x1
         _mark(columns, engine.costs, readings, x, engine.home, cells, floor, rounding, self.marks)
@@ -152,13 +152,15 @@ class Yardstick:
         self.row_unit = np.where(unstated, guessed, shard.unit)
         np.copyto(self.marks.unit[: len(rows)], guessed[rows], where=unstated[rows])
 
-    def _typical(self) -> Vector:
-        """Each part's typical cost of moving a variable by its size, and the floor of its tolerances."""
-        parts = self.engine.parts
-        by_cell, by_part = np.zeros((2, len(self.cell_part))), np.zeros((6, parts.count))
+    def _own_costs(self) -> Vector:
+        by_cell, by_part = np.zeros((2, len(self.cell_part))), np.zeros((6, self.engine.parts.count))
         _weigh(self.columns, self.engine.costs, self.readings, self._cells, by_cell, by_part)
-        _find_typical(parts.combine(by_part, 2))
-        return by_part[:2]
+        return by_part
+
+    def _typical(self, own_costs: Vector) -> Vector:
+        """Each part's typical cost of moving a variable by its size, and the floor of its tolerances."""
+        _find_typical(self.engine.parts.combine(own_costs, 2))
+        return own_costs[:2]
 
 
 @inlined

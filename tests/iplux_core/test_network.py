@@ -4,8 +4,8 @@ import pytest
 
 import iplux_core as core
 from iplux_core import rivals
-from iplux_core.placement.links import Channel
-from iplux_core.tuned.waves import LossyEngine
+from iplux_core.comms.simulation import Channel
+from iplux_core.comms.traffic import Route
 from tests.iplux_core.random_problems import KINDS, random_twin
 
 
@@ -47,14 +47,29 @@ def test_a_seed_repeats_and_the_share_that_is_lost_is_the_one_asked_for():
     assert alone.messages_lost / alone.messages == pytest.approx(0.2, abs=0.01)
 
 
-def test_a_perfect_network_changes_nothing_and_its_sums_take_time():
-    path = agreement(nx.path_graph(5), range(5))
-    plain, timed = core.solve(path), core.solve(path, network=core.Network(latency=0.5))
-    assert (plain.x == timed.x).all() and plain.iterations == timed.iterations
-    # A sum goes two links to the middle and two back.
-    least = plain.traffic.rounds + 4 * plain.traffic.global_sums
-    assert timed.traffic.rounds == least + plain.traffic.factorisations
-    assert timed.traffic.network_seconds == 0.5 * timed.traffic.rounds
+def test_a_sum_takes_as_many_rounds_as_the_graph_is_long():
+    def rounds(graph):
+        traffic = core.solve(agreement(graph, range(5)), max_iter=30, tol=1e-15).traffic
+        return traffic.rounds, traffic.global_sums
+
+    (path, sums), (star, same_sums) = rounds(nx.path_graph(5)), rounds(nx.star_graph(4))
+    assert path - 4 * sums == star - 2 * same_sums > 60
+
+
+@pytest.mark.parametrize("anchored", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_every_message_the_lossy_form_takes_the_plain_steps(seed, anchored):
+    def after_some_steps(network):
+        solver = core.Solver(random_twin(seed, KINDS).problem, network=network)
+        solver.solve(max_iter=1)
+        engine = solver._method.engine
+        assert (engine.lossy is None) == (network is None)
+        engine.place(engine.cold_start() + 1, np.cos(np.arange(len(engine.b))))
+        engine.anchor()
+        engine.run(0, 8, anchored)
+        return engine.state.x1
+
+    assert after_some_steps(core.Network(1e-12)) == pytest.approx(after_some_steps(None), abs=1e-9)
 
 
 def test_no_iterate_depends_on_a_message_that_was_lost(monkeypatch):
@@ -74,10 +89,14 @@ def test_no_iterate_depends_on_a_message_that_was_lost(monkeypatch):
 def test_nothing_crosses_a_link_that_loses_all(monkeypatch):
     def near_half(far_centre, lost):
         solver = core.Solver(agreement(nx.path_graph(4), [0, 1, 2, far_centre]), network=core.Network(1e-9))
-        engine, links = solver._method.engine, solver._shard.links
-        cut = links.between(np.array([1, 2]), np.array([2, 1]))
-        monkeypatch.setattr(links, "send_once", lambda used: np.where(np.isin(used, cut) & lost, np.inf, 0))
-        assert isinstance(engine, LossyEngine)
+        solver.solve(max_iter=1)
+        engine, links = solver._method.engine, solver._comms.links
+        engine.place(0, 0)
+
+        def send_once(route):
+            return np.where((route.sender + route.receiver == 3) & lost, np.inf, 0)
+
+        monkeypatch.setattr(links, "send_once", send_once)
         engine.omega[:] = 1
         engine.anchor()
         engine.run(0, 20, False)
@@ -87,8 +106,13 @@ def test_nothing_crosses_a_link_that_loses_all(monkeypatch):
 
 
 def test_a_late_message_is_used_late_and_never_after_a_newer_one(monkeypatch):
-    links = core.Solver(ring(), network=core.Network(0.1))._shard.links
-    channel, arrivals, heard = Channel(links, np.array([0]), np.array([1])), iter([2, 9, 3, np.inf]), []
+    links = core.Solver(ring(), network=core.Network(0.1))._comms.links
+    route = Route(*np.array([[0], [1], [1]]))
+    channel, arrivals, heard = (
+        Channel(links, route, route.sender, route.receiver),
+        iter([2, 9, 3, np.inf]),
+        [],
+    )
     monkeypatch.setattr(links, "send_once", lambda used: np.array([next(arrivals)], float))
     for sent, now in enumerate([1, 2, 3, 9]):
         links.session.rounds, values = now, np.array([float(sent)])

@@ -1,7 +1,3 @@
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from queue import Queue
-
 import cvxpy as cp
 import networkx as nx
 import numpy as np
@@ -14,6 +10,7 @@ from iplux.compare import formulate
 from iplux_core.paper.post import Post
 from iplux_datasets.experiments import instance
 from tests.iplux_core.stacked import BOX, KINDS, RADIUS, SIZES, Stacked
+from tests.threads import in_threads
 
 QUICK = core.Paper(alpha=6, gamma=0.5)
 
@@ -287,33 +284,6 @@ def test_the_variable_counts_of_remark_2():
     )
 
 
-class Threads:
-    """A transport between threads."""
-
-    def __init__(self, rank, board, barrier, mail):
-        self.rank, self.size, self.board, self.barrier, self.mail = rank, len(board), board, barrier, mail
-
-    def announce(self, value):
-        self.board[self.rank] = value
-        self.barrier.wait()
-        values = list(self.board)
-        self.barrier.wait()
-        return values
-
-    def reduce(self, values, maxima=0):
-        table, sums = np.array(self.announce(values.copy())), len(values) - maxima
-        return np.r_[table[:, :sums].sum(axis=0), table[:, sums:].max(axis=0)]
-
-    def exchanger(self, send, receive):
-        return lambda: self.exchange(send, receive)
-
-    def exchange(self, send, receive):
-        for rank, buffer in send.items():
-            self.mail[self.rank, rank].put(buffer.copy())
-        for rank, buffer in receive.items():
-            buffer[:] = self.mail[rank, self.rank].get(timeout=60)
-
-
 def test_three_shards_follow_one():
     def twice(transport):
         solver = core.Solver(Stacked(0).problem, "paper", transport=transport)
@@ -321,14 +291,11 @@ def test_three_shards_follow_one():
         return solver.solve(max_iter=20), solver.state
 
     whole, state = twice(core.OneProcess())
-    board, barrier = [None] * 3, threading.Barrier(3, timeout=60)
-    mail = {(i, j): Queue() for i in range(3) for j in range(3)}
-    with ThreadPoolExecutor(3) as pool:
-        for part, stored in pool.map(twice, [Threads(rank, board, barrier, mail) for rank in range(3)]):
-            assert_allclose(np.r_[part.x, part.multipliers], np.r_[whole.x, whole.multipliers], atol=1e-11)
-            assert_allclose(stored, state, atol=1e-11)
-            assert_allclose(part.history, whole.history, atol=1e-9)
-            assert part.traffic == whole.traffic
+    for part, stored in in_threads(3, twice):
+        assert_allclose(np.r_[part.x, part.multipliers], np.r_[whole.x, whole.multipliers], atol=1e-11)
+        assert_allclose(stored, state, atol=1e-11)
+        assert_allclose(part.history, whole.history, atol=1e-9)
+        assert part.traffic == whole.traffic
 
 
 @pytest.mark.parametrize("name", ["alpha", "gamma", "lam", "rho"])

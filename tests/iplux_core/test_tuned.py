@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import iplux_core as core
+from iplux_core.comms.comms import Comms
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import statement_of
 from iplux_core.tuned.engine import Engine
@@ -102,7 +103,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
         "x", np.arange(12) % 3, f=core.Linear(c) + core.Quadratic(), h=core.Box(-1, 1), scale=step**0.5
     )
     problem.add_equality("rows", {x: A}, b, owner=owner)
-    engine = Engine(Shard(statement_of(problem), core.OneProcess()))
+    engine = Engine(Shard(statement_of(problem), Comms(core.OneProcess())))
     engine.omega[:] = omega
     engine.load_rhs()
     engine.anchor()

@@ -27,24 +27,6 @@ def test_every_front_end_follows_the_one_process_iterates():
             assert values == pytest.approx(expected[2], rel=precision, abs=precision), (count, name)
 
 
-def test_messages_go_only_to_neighbours_and_are_counted_right():
-    done = in_processes(4, "traffic")
-    assert done.returncode == 0, done.stderr
-    for method, ranks in json.loads(done.stdout).items():
-        for own in ranks:
-            receivers = {ranks[int(rank)]["agent"] for _, sent in own["all"] for rank in sent}
-            assert receivers == {own["agent"] - 1, own["agent"] + 1} & {0, 1, 2, 3}
-            assert "announce" not in {name for name, _ in own["part"]}
-        sizes = [size for own in ranks for _, sent in own["part"] for size in sent.values()]
-        calls = [name for name, _ in ranks[0]["part"]]
-        assert ranks[0]["counted"][:4] == [
-            calls.count("exchange"),
-            len(sizes),
-            sum(sizes),
-            calls.count("reduce"),
-        ], method
-
-
 def test_changed_and_nonconvex_problems_in_two_processes():
     done = in_processes(2, "changed")
     assert done.returncode == 0, done.stderr

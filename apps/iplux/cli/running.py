@@ -26,7 +26,7 @@ _SIGNS = {"≤": "<=", "≥": ">=", "·": "*", "−": "-", "²": "^2", "°": "de
 
 
 def is_first_process() -> bool:
-    from iplux_core.processes.transport import default_transport
+    from iplux_core.comms.transport import default_transport
 
     return default_transport().rank == 0
 
@@ -46,7 +46,7 @@ def guarded() -> Iterator[None]:
 
         if not isinstance(error, IpluxError | OSError | MemoryError):
             raise
-        from iplux_core.processes.launch import fail
+        from iplux_core.comms.launch import fail
 
         too_large = "out of memory. Choose a shorter horizon or a smaller size."
         fail(f"error: {too_large if isinstance(error, MemoryError) else error}", 2)
@@ -82,7 +82,7 @@ def network(packet_loss: float | None, latency: float | None, seed: int) -> "Net
 def spread(processes: int) -> None:
     """With more than one process, run this same command under MPI and exit with its status."""
     if processes > 1:
-        from iplux_core.processes.launch import relaunch
+        from iplux_core.comms.launch import relaunch
 
         relaunch(processes, [sys.executable, "-m", "iplux", *sys.argv[1:]])
 

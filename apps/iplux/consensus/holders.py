@@ -11,7 +11,7 @@ from iplux.consensus.data import Data
 from iplux.consensus.network import SHAPES
 from iplux_core import InputError
 from iplux_core.arrays import Index
-from iplux_core.processes.transport import default_transport
+from iplux_core.comms.transport import default_transport
 
 DEFAULT_AGENTS = 4
 

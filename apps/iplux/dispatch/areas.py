@@ -18,9 +18,9 @@ from iplux.tables.frames import with_levels
 from iplux.tables.numerals import is_number
 from iplux.tables.table import key, one_spelling
 from iplux_core import InputError
+from iplux_core.comms.transport import default_transport
 from iplux_core.errors import listing, naming
 from iplux_core.numerics.graph import components, connected, partition, simple_edges
-from iplux_core.processes.transport import default_transport
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -23,10 +23,10 @@ from iplux.dispatch.security.securing import Security
 from iplux.dispatch.settings import PerZone, Settings
 from iplux.tables.files import decoding
 from iplux.watching import Recorder, in_turn
+from iplux_core.comms.network import Session
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice, Watch
 from iplux_core.driver.tally import Tally
-from iplux_core.processes.network import Session
 
 
 def solve(

@@ -8,8 +8,8 @@ import numpy as np
 
 from iplux_core import InputError
 from iplux_core.arrays import Index
+from iplux_core.comms.network import spans
 from iplux_core.errors import listing
-from iplux_core.processes.network import spans
 
 Absent = Mapping[Hashable, Any] | None
 """(from, until) in steps, or a list of these, by name."""

@@ -11,6 +11,7 @@ from iplux_core import Solution, Status
 from iplux_core.arrays import Vector
 
 Columns = Mapping[str, Sequence[Hashable]]
+ROUNDS = "traffic.rounds"
 ON_NETWORK = ("messages_lost", "network_seconds")
 
 
@@ -69,9 +70,12 @@ class History:
 
     @property
     def steps(self) -> pd.DataFrame:
-        """The status, iterations and seconds of each step."""
+        """The status, iterations, seconds and rounds of each step. Earlier releases stored no rounds."""
         table = pd.DataFrame(self.efforts, pd.RangeIndex(len(self), name="step"), Effort._fields)
         table = table.astype({"status": str, "iterations": int, "seconds": float})
+        if ROUNDS in self.columns:
+            table["rounds"] = self[ROUNDS][:, 0]
+            table = table if table.rounds.isna().any() else table.astype({"rounds": int})
         if "network" not in self.columns:
             return table
         return table.join(self.table("network")).astype({"messages_lost": int})
@@ -85,6 +89,11 @@ class History:
     @property
     def iterations(self) -> int:
         return sum(effort.iterations for effort in self._attempts)
+
+    @property
+    def rounds(self) -> int:
+        failed = 0 if self.failed is None else self.failed.solution.traffic.rounds
+        return int(np.nansum(self[ROUNDS])) + failed
 
     @property
     def seconds(self) -> float:
@@ -103,7 +112,7 @@ class History:
         clock = "deadline" if "network" in self.columns else "time limit"
         way_out = (
             "The constraints could not always hold."
-            if self.status is Status.INFEASIBLE
+            if self.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
             else "Some agents could not be reached."
             if self.status is Status.DISCONNECTED
             else f"Raise the iteration limit, the {clock} or the tolerance."

@@ -7,9 +7,9 @@ import numpy as np
 
 import iplux_core as core
 from iplux_core.arrays import Vector
+from iplux_core.comms.network import Session
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice
-from iplux_core.processes.network import Session
 
 
 class Horizon:
@@ -30,6 +30,7 @@ class Horizon:
         cold: bool = False,
         method: MethodChoice = "tuned",
         network: core.Network | Session | None = None,
+        transport: core.Transport | None = None,
     ) -> None:
         Limits(tol, max_iter, time_limit)
         self._session = network if isinstance(network, Session) else Session.of(network)
@@ -38,9 +39,10 @@ class Horizon:
             problem,
             core.Tuned(rolling=True) if method == "tuned" else method,
             network=self._session,
+            transport=transport,
         )
         self.solver, self._unmatched = self._set_up(), np.zeros(0)
-        self.strides, self.cold, self.method = dict(strides), cold, method
+        self.strides, self.cold, self.method, self._private = dict(strides), cold, method, problem.private
         self.tol, self.max_iter, self.time_limit = tol, max_iter, time_limit
 
     def solve(

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from iplux.loop.fingerprint import fingerprint
-from iplux.loop.history import Effort, History
+from iplux.loop.history import ROUNDS, Effort, History
 from iplux.tables import write_files
 from iplux_core import InputError, Status
 from iplux_core.arrays import Vector
@@ -70,11 +70,17 @@ class Journal:
                 return np.zeros(0)
         try:
             with open(self.folder / CHECKPOINT, "rb") as file, np.load(file, allow_pickle=False) as stored:
-                self._marks = dict(zip(self._headers, map(tuple, stored["marks"].tolist()), strict=True))
+                names = [name for name in self._headers if name != ROUNDS]
+                self._marks = dict(zip(names, map(tuple, stored["marks"].tolist()), strict=True))
+                if "rounds_mark" in stored:
+                    self._marks[ROUNDS] = tuple(stored["rounds_mark"].tolist())
                 self.history.state, warm_start = stored["state"], stored["warm_start"]
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise self._damaged(self.folder / CHECKPOINT) from None
         self.history.efforts = [Effort(Status(s), int(i), float(t)) for s, i, t in self._read(STEPS)]
+        if ROUNDS not in self._marks:  # earlier releases did not count them
+            with self._writing():
+                self._write_table(ROUNDS, [[k, "nan"] for k in range(len(self.history))])
         self.history.rows = {
             name: [np.array(row, float) for row in self._read(name)] for name in self.history.columns
         }
@@ -97,7 +103,14 @@ class Journal:
                 self._marks[name] = length + len(line), zlib.crc32(line, checksum)
             draft = self.folder / f".{CHECKPOINT}"
             with _durably(draft, "wb") as file:
-                np.savez(file, marks=list(self._marks.values()), state=history.state, warm_start=warm_start)
+                marks = [mark for name, mark in self._marks.items() if name != ROUNDS]
+                np.savez(
+                    file,
+                    marks=marks,
+                    rounds_mark=self._marks[ROUNDS],
+                    state=history.state,
+                    warm_start=warm_start,
+                )
             draft.replace(self.folder / CHECKPOINT)
 
     def close(self) -> None:
@@ -107,14 +120,14 @@ class Journal:
         return self.folder / f"{name}.csv"
 
     def _write_headers(self) -> None:
-        headers = {
-            self._path(name).name: pd.DataFrame(columns=["step", *map(str, labels)])
-            for name, labels in self._headers.items()
-        }
-        write_files(self.folder, headers)
         for name in self._headers:
-            content = self._path(name).read_bytes()
-            self._marks[name] = len(content), zlib.crc32(content)
+            self._write_table(name, [])
+
+    def _write_table(self, name: str, rows: list[list]) -> None:
+        table = pd.DataFrame(rows, columns=["step", *map(str, self._headers[name])])
+        write_files(self.folder, {self._path(name).name: table.set_index("step") if rows else table})
+        content = self._path(name).read_bytes()
+        self._marks[name] = len(content), zlib.crc32(content)
 
     def _read(self, name: str) -> list[list[str]]:
         """The finished lines of a file, without its header and its step numbers."""

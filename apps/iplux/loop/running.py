@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from iplux.loop.history import ON_NETWORK, Columns, History, Step
+from iplux.loop.history import ON_NETWORK, ROUNDS, Columns, Effort, History, Step
 from iplux.loop.horizon import Horizon
 from iplux.loop.journal import Journal
-from iplux_core import InputError
+from iplux_core import InputError, Status, Traffic
 from iplux_core.arrays import Vector
-from iplux_core.processes.transport import default_transport
+from iplux_core.errors import listing
 
 StepWatch = Callable[[int, int, Step], None]
 """Called after each step with the number finished, the number asked for, and that step."""
@@ -60,19 +60,23 @@ def run(
         raise InputError(f"the number of steps must be a whole number from 1, not {steps!r}")
     if resume and out is None:
         raise InputError("--resume needs the directory of the run. Give it with --out.")
-    transport = default_transport()
-    session = horizon._session
-    history = History({**columns, **({"network": ON_NETWORK} if session else {})}, np.array(state, float))
+    comms, session, private = horizon.solver._comms, horizon._session, horizon._private
+    counts = {**({"network": ON_NETWORK} if session else {}), ROUNDS: ["rounds"]}
+    history = History({**columns, **counts}, np.array(state, float))
     warm_start = np.zeros(0)
     with ExitStack() as stack:
         journal = None
-        if out is not None and transport.rank == 0:
+        if out is not None and (private or comms.rank == 0):
             settings = {**settings, **horizon.settings, "the initial state": history.state}
             journal = stack.enter_context(closing(Journal(Path(out), history, settings)))
             warm_start = _open(journal, results, resume)
-        if resume:
-            told = transport.announce((history.efforts, history.rows, history.state, warm_start))
-            history.efforts, history.rows, history.state, warm_start = told[0]
+        if resume and private and len(set(finished := comms.report(len(history)))) > 1:
+            raise InputError(f"the agents' journals hold different numbers of steps: {listing(finished)}.")
+        if resume and not private:
+            efforts, history.rows, history.state, warm_start = comms.report(
+                (history.efforts, history.rows, history.state, warm_start)
+            )[0]
+            history.efforts = [Effort(Status(status), *rest) for status, *rest in efforts]
         if len(history) > steps:
             raise InputError(f"the run in {out} already has {len(history)} steps. Ask for at least as many.")
         horizon.warm_start = warm_start
@@ -81,10 +85,7 @@ def run(
                 if session is not None:
                     session.begin(k, k * period)
                 step = advance(k, history.state.copy())
-                if session is not None:
-                    step = replace(
-                        step, values={**step.values, "network": np.array([session.lost, session.seconds])}
-                    )
+                step = replace(step, values={**step.values, **_counts(step.solution.traffic)})
                 if step.failure is not None:
                     history.failed = step
                     break
@@ -98,6 +99,10 @@ def run(
         except KeyboardInterrupt:
             raise Interrupted(history, out) from None
     return history
+
+
+def _counts(traffic: Traffic) -> dict[str, Vector | float]:
+    return {ROUNDS: traffic.rounds, "network": np.array([traffic.messages_lost, traffic.network_seconds])}
 
 
 def _open(journal: Journal, results: Iterable[str], resume: bool) -> Vector:

@@ -19,9 +19,9 @@ from iplux.mpc.sizes import require_plan
 from iplux.mpc.stage import Design, Stage
 from iplux_core import InputError, Network, Solution, Status
 from iplux_core.arrays import Numbers, Vector, as_numbers
+from iplux_core.comms.network import Session
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.solver import MethodChoice
-from iplux_core.processes.network import Session
 
 
 @dataclass(frozen=True, eq=False)

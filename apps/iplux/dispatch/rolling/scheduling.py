@@ -27,8 +27,8 @@ from iplux.loop import Horizon, StepWatch, run
 from iplux.loop.absence import Absent
 from iplux.tables.files import decoding
 from iplux_core import InputError, Network, Tuned
+from iplux_core.comms.network import Session
 from iplux_core.driver.solver import MethodChoice
-from iplux_core.processes.network import Session
 
 
 def schedule(

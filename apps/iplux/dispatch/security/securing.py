@@ -54,7 +54,6 @@ class Security:
         while solution.status == "optimal":
             margin = 3 * (tol if exact else ROUGH) * model.typical
             new = self._worst(model.by_period(solution, model.flow)[:real], margin, most)
-            tally.count(global_sums=1)
             if exact and not new.size:
                 break
             if tally.spent:

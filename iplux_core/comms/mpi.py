@@ -4,7 +4,6 @@ import atexit
 import importlib.metadata
 import importlib.util
 import os
-import pickle
 import sys
 import time
 import traceback
@@ -68,11 +67,14 @@ class MPITransport:
         return result
 
     def announce(self, value: Any) -> list[Any]:
-        own = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-        sizes = self.reduce(len(own) * (np.arange(self.size) == self.rank)).astype(int)
+        typed = isinstance(value, np.ndarray) and value.dtype == np.uint8 and value.ndim == 1
+        own = len(value) if typed else -1
+        sizes = self.reduce(own * (np.arange(self.size) == self.rank)).astype(int)
+        if sizes.min() < 0:  # a user's own objects
+            return self._world.allgather(value)
         everyone = np.empty(sizes.sum(), np.uint8)
-        self._wait([self._world.Iallgatherv(own, (everyone, sizes))])
-        return [pickle.loads(part.data) for part in np.split(everyone, sizes.cumsum()[:-1])]
+        self._wait([self._world.Iallgatherv(np.ascontiguousarray(value), (everyone, sizes))])
+        return np.split(everyone, sizes.cumsum()[:-1])
 
     def leave(self, complaint: str = "", status: int = 1) -> None:
         """Say farewell and wait for the others. A complaint is printed once, and ends those that go on."""

@@ -9,9 +9,9 @@ import sysconfig
 from functools import cache
 from typing import NoReturn
 
+from iplux_core.comms.mpi import world
+from iplux_core.comms.transport import default_transport, launched
 from iplux_core.errors import InputError, MissingExtraError, missing_extra
-from iplux_core.processes.mpi import world
-from iplux_core.processes.transport import default_transport, launched
 
 _RANK_DEFAULTS = {
     "OMP_NUM_THREADS": "1",

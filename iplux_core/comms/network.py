@@ -60,8 +60,8 @@ class Network:
 class Halt(Exception):
     """The network ends a solve: its deadline has passed, or else some agents are `unreachable`."""
 
-    def __init__(self, unreachable: list[object]) -> None:
-        self.unreachable = unreachable
+    def __init__(self, unreachable: list[object], deadline: float | None = None) -> None:
+        self.unreachable, self.deadline = unreachable, deadline
 
 
 def _itself(agent: object) -> object:
@@ -99,9 +99,9 @@ class Session:
     def begin(self, step: int, seconds: float) -> None:
         """Start a step of a loop. Its losses are its own, so that a resumed run meets the same."""
         self.random, self._began = np.random.default_rng([self.network.seed, step]), seconds
-        self.rounds = self.messages = self.lost = 0
+        self.rounds = self.lost = 0
         self.stood_in_for: list[Hashable] = []
-        """Silent agents whose last plan the others follow, and whom they so need not reach."""
+        """Agents that are silent for this step. A neighbour plays the part of each, by its last plan."""
 
     @property
     def seconds(self) -> float:
@@ -111,31 +111,20 @@ class Session:
     def outages(self) -> list[tuple[Hashable, float]]:
         """Who is down now, and for how much longer."""
         now = self._began + self.seconds
-        return [
-            (who, end - now)
-            for who, (start, end) in self._outages
-            if start <= now < end and who not in self.stood_in_for
-        ]
+        return [(who, end - now) for who, (start, end) in self._outages if start <= now < end]
 
     def stand_in(self, names: list[str]) -> list[int]:
         """The places of those among the agents' `names` who are down as a step begins."""
         self.stood_in_for = [who for who, _ in self.outages if str(who) in names]
         return [names.index(str(who)) for who in self.stood_in_for]
 
-    def spend(self, rounds: int, messages: int = 0, lost: int = 0) -> None:
-        most = (
-            math.inf
-            if self.deadline is None
-            else math.floor(self.deadline / self.network._round_seconds + 1e-9)
-        )
-        if self.rounds + rounds > most:
-            self.rounds = int(most)
-            raise Halt([])
-        self.rounds, self.messages, self.lost = (
-            self.rounds + int(rounds),
-            self.messages + messages,
-            self.lost + int(lost),
-        )
+    def spend(self, rounds: int, lost: int = 0) -> None:
+        if self.deadline is not None:
+            most = math.floor(self.deadline / self.network._round_seconds + 1e-9)
+            if self.rounds + rounds > most:
+                self.rounds = most
+                raise Halt([], self.deadline)
+        self.rounds, self.lost = self.rounds + rounds, self.lost + lost
 
 
 def spans(given: object, what: str) -> list[tuple[Hashable, Span]]:
