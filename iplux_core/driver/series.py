@@ -6,13 +6,14 @@ optimality conditions there are the first-order conditions of the true one. The 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from iplux_core.arrays import Vector
+from iplux_core.driver.outer import Solve, Strategy
 from iplux_core.driver.solver import Solver
-from iplux_core.driver.tally import Tally
 from iplux_core.errors import counted
 from iplux_core.functions.base import Function
 from iplux_core.functions.quadratic import Quadratic
@@ -25,8 +26,10 @@ LOOSEST, TIGHTER = 1e-3, 0.01
 MOST_STEPS = 300
 FIRST_BUDGET, GROWTH, MOST_ITERATIONS = 60, 1.1, 2000
 """The iterations for each convex problem. Early ones are far from the last, so they need not be solved."""
-DEAREST = 1e4
+HIGHEST_PENALTY = 1e4
 """The price of slack rises to at most this many times its first."""
+STUCK = 1e-2
+"""At that price, a point is given up once its errors are below this share of its slack."""
 FADING, OVERSHOOT = 0.7, 3
 """Damping fades by this at each step. A step may lose so many times what it promised to gain."""
 BRAKE = 10
@@ -50,10 +53,35 @@ class Nonlinear(Protocol):
 
 
 @dataclass
+class Linearisation:
+    """The point x_k, and what is known there."""
+
+    x: Vector
+    multipliers: Vector
+    values: Vector
+    jacobian: Any
+    residual: Vector
+    """Of the true rows."""
+    cost: float = np.inf
+    """With the slack's."""
+
+
+class Errors(NamedTuple):
+    """Of a step, over all agents."""
+
+    rows: float
+    slopes: float
+    slack: float
+    slack_cost: float
+    runaway: bool
+
+
+@dataclass
 class Series:
     """`rows` are stated with c's Jacobian on `variable`, and with their units. `variable` has its scale.
 
-    `slack` may stand in any rows. It gets the cost `price · |slack|`, and `variable` gets `f`.
+    `slack` may stand in any rows. It gets the cost `price · |slack|`, and `variable` gets `f`. In a private
+    problem, `variable` must include all that the rows in which this process takes part depend on.
     """
 
     solver: Solver
@@ -64,123 +92,148 @@ class Series:
     price: Vector | float
     f: Function | None = None
 
-    def solve(self, tally: Tally, x: Vector, multipliers: Vector, *, once: bool = False) -> Solution:
+    def __post_init__(self) -> None:
+        shard, self._comms = self.solver._shard, self.solver._comms
+        columns = shard.statement.columns
+        self._scale, self._slack_scale = columns[self.variable].scale, columns[self.slack].scale
+        self._unit = shard.statement.rows[self.rows].unit
+        self._own, self._own_slack, self._own_rows = (
+            shard.own(self.variable),
+            shard.own(self.slack),
+            shard.own(self.rows),
+        )
+
+    def steps(self, tol: float, x: Vector, multipliers: Vector, *, once: bool = False) -> Strategy:
         """Start where the solver stands, or if it is cold, from x and the rows' multipliers.
 
-        With `once`, return the solution of the first convex problem.
+        With `once`, end with the first convex problem, unless that needs its slack.
         """
-        statement, tol = self.solver._shard.statement, tally.limits.tol
-        scale, unit = statement.columns[self.variable].scale, statement.rows[self.rows].unit
-        slack_scale, dearness = statement.columns[self.slack].scale, 1.0
         if (warm := self.solver._standing()) is not None:
             x, multipliers = warm[self.variable], warm[self.rows]
-        values, jacobian = self.model.values(x), self.model.jacobian(x)
-        residual, cost, damping, last_move = values, np.inf, np.zeros(len(x)), np.zeros(len(x))
-        loose, last_slack, last_error = tol if once else max(LOOSEST, tol), np.inf, np.inf
-        if self.slack.size:
-            self.solver.update(self.slack, h=L1(self.price))
-        runaway = RUNAWAY * DEAREST * np.max(self.price * slack_scale, initial=0)
+        values = self.model.values(x)
+        at = Linearisation(x, multipliers, values, self.model.jacobian(x), values)
+        loose, last = tol if once else max(LOOSEST, tol), Errors(np.inf, np.inf, np.inf, 0, False)
+        damping, last_move = np.zeros((2, len(x)))
+        self._set_penalty(1.0)
         for step in range(MOST_STEPS):
-            undamped = self.model.curvature(x, multipliers)
-            curvature = undamped + damping
-            proximity = Quadratic(curvature, x)
-            self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity)
-            self.solver.update(self.rows, terms={self.variable: jacobian}, rhs=jacobian @ x - values)
-            budget = 10 * round(min(FIRST_BUDGET * GROWTH**step, MOST_ITERATIONS) / 10)
-            found = tally.solve(self.solver, loose, None if once else budget)
+            undamped = self.model.curvature(at.x, at.multipliers)
+            self._load(at, curvature := undamped + damping)
+            budget = None if once else 10 * round(min(FIRST_BUDGET * GROWTH**step, MOST_ITERATIONS) / 10)
+            found = yield Solve(self.solver, loose, budget, partial(self._restated, at.x, curvature))
             if found.certificate is not None:
-                return self._ended(found, Status.LOCALLY_INFEASIBLE if found.cost > 0 else found.status)
-            move, multipliers, slack = found[self.variable] - x, found[self.rows], abs(found[self.slack])
-            new_cost, slack_cost = (
-                found.cost - float(curvature @ move**2) / 2,
-                dearness * float(np.sum(self.price * slack)),
-            )
-            found, slack_used = (
-                replace(found, cost=new_cost - slack_cost),
-                (slack / slack_scale).max(initial=0),
-            )
-            if once and (slack_used <= tol or tally.spent):
+                return _ended(found, Status.LOCALLY_INFEASIBLE if found.cost > 0 else found.status)
+            if once and self._comms.maximum(self._slack_used(found))[0] <= tol:
                 return found
-
-            share, values, residual = self._safe_share(
-                x, move, values, jacobian, residual, multipliers, new_cost - cost
-            )
-            x, cost = x + share * move, new_cost if share == 1 else cost + share * (new_cost - cost)
-            last_jacobian, jacobian = jacobian, self.model.jacobian(x)
-            error = abs(residual / unit).max(initial=0)
-            drift = _drift(jacobian, last_jacobian, multipliers, curvature * move, undamped, scale)
-            if not np.isfinite(error + drift):
-                return self._ended(found, Status.LOCALLY_INFEASIBLE)
-            settled = max(loose, error, drift) if found.status is Status.OPTIMAL and share == 1 else np.inf
-            if settled <= tol and slack_used <= tol:
-                return self._ended(found, Status.OPTIMAL, step + 1)
-            stuck = max(error, drift) <= 1e-2 * slack_used
-            if dearness == DEAREST and (stuck or abs(multipliers * unit).max(initial=0) > runaway):
-                return self._ended(found, Status.LOCALLY_INFEASIBLE)
-            if tally.spent:
-                return tally.cut_short(found)
-            if slack_used > max(tol, last_slack / 2) and dearness < DEAREST:
-                cost, dearness = cost + 9 * slack_cost, 10 * dearness
-                self.solver.update(self.slack, h=L1(dearness * self.price))
+            move = found[self.variable] - at.x
+            share, errors = self._move(at, found, move, curvature, undamped)
+            error = max(errors.rows, errors.slopes)
+            if not np.isfinite(errors.rows + errors.slopes):
+                return _ended(found, Status.LOCALLY_INFEASIBLE)
+            if found.status is Status.OPTIMAL and share == 1 and max(loose, error, errors.slack) <= tol:
+                return _ended(found, Status.OPTIMAL, step + 1)
+            if self._penalty == HIGHEST_PENALTY and (error <= STUCK * errors.slack or errors.runaway):
+                return _ended(found, Status.LOCALLY_INFEASIBLE)
+            if errors.slack > max(tol, last.slack / 2) and self._penalty < HIGHEST_PENALTY:
+                at.cost += 9 * errors.slack_cost
+                self._set_penalty(10 * self._penalty)
             turns = (move * last_move < 0) & (step > 1)
-            swings = turns & (abs(move) > np.maximum(abs(last_move) / 2, loose * scale))
+            swings = turns & (abs(move) > np.maximum(abs(last_move) / 2, loose * self._scale))
             damping = np.where(swings | (share < 1), damping + curvature, FADING * damping)
-            if max(drift, slack_used) <= tol and error > max(tol, last_error / 2):
+            if max(errors.slopes, errors.slack) <= tol and errors.rows > max(tol, last.rows / 2):
                 damping += (BRAKE - 1) * curvature
-            last_move, last_slack, last_error = move, slack_used, error
-            loose = float(np.clip(max(error, drift) * TIGHTER, tol, loose))
-        return self._ended(
-            found,
-            Status.LOCALLY_INFEASIBLE if slack_used > loose else Status.ITERATION_LIMIT,
-            MOST_STEPS,
-            max(error, drift),
+            last_move, last, loose = move, errors, float(np.clip(error * TIGHTER, tol, loose))
+        status = Status.LOCALLY_INFEASIBLE if errors.slack > loose else Status.ITERATION_LIMIT
+        return _ended(found, status, MOST_STEPS, error)
+
+    def _set_penalty(self, factor: float) -> None:
+        self._penalty = factor
+        if self.slack.size:
+            self.solver.update(self.slack, h=L1(factor * self.price))
+
+    def _load(self, at: Linearisation, curvature: Vector) -> None:
+        proximity, rhs = Quadratic(curvature, at.x), at.jacobian @ at.x - at.values
+        if self.solver._shard.statement.private:  # where right-hand sides add up
+            rhs = np.where(self._own_rows, rhs, 0)
+        self.solver.update(self.variable, f=proximity if self.f is None else self.f + proximity)
+        self.solver.update(self.rows, terms={self.variable: at.jacobian}, rhs=rhs)
+
+    def _restated(self, x: Vector, curvature: Vector, found: Solution) -> Solution:
+        """Without the costs that the series has added."""
+        if found.certificate is not None:
+            return found
+        added = float((curvature * (found[self.variable] - x) ** 2) @ self._own) / 2 + self._slack_cost(found)
+
+        return replace(
+            found, cost=found.cost - sum(self._comms.report(added)), _own_cost=found._own_cost - added
         )
 
-    def _safe_share(
-        self,
-        x: Vector,
-        move: Vector,
-        values: Vector,
-        jacobian: Any,
-        residual: Vector,
-        multipliers: Vector,
-        rise: float,
-    ) -> tuple[float, Vector, Vector]:
-        """Halve a step while cost plus priced violation grows by far more than it promised to fall."""
-        weight, change = 2 * abs(multipliers), jacobian @ move
-        violation = weight @ abs(residual)
+    def _slack_cost(self, found: Solution) -> float:
+        return self._penalty * float((self.price * abs(found[self.slack])) @ self._own_slack)
+
+    def _slack_used(self, found: Solution) -> float:
+        return float((abs(found[self.slack]) / self._slack_scale).max(initial=0, where=self._own_slack))
+
+    def _move(
+        self, at: Linearisation, found: Solution, move: Vector, curvature: Vector, undamped: Vector
+    ) -> tuple[float, Errors]:
+        """Take the step, halved while cost plus priced violation grows by far more than it promised to fall.
+
+        An error in slope is measured against the undamped terms, so that damping cannot hide it.
+        """
+        multipliers, scale, rows, comms = found[self.rows], self._scale, self._own_rows, self._comms
+        self.solver._shard.count_border()
+        weight, change, slack_cost = 2 * abs(multipliers[rows]), at.jacobian @ move, self._slack_cost(found)
+        terms = ((abs(at.jacobian).T @ abs(multipliers) + undamped * scale) * scale)[self._own]
+        own = [
+            weight @ abs(at.residual[rows]),
+            found._own_cost + slack_cost,
+            slack_cost,
+            terms.sum(),
+            len(terms),
+        ]
         for share in 0.5 ** np.arange(30):
             with np.errstate(all="ignore"):
-                new_values = self.model.values(x + share * move)
-            new_residual = (1 - share) * residual + new_values - values - share * change
-            promised = share * max(abs(violation - rise), violation)
-            if weight @ abs(new_residual) - violation + share * rise <= OVERSHOOT * promised + 1e-300:
+                values = self.model.values(at.x + share * move)
+            residual = (1 - share) * at.residual + values - at.values - share * change
+            after, before, cost, slack_cost, total, count = comms.total(weight @ abs(residual[rows]), *own)
+            rise = cost - at.cost
+            if after - before + share * rise <= OVERSHOOT * share * max(abs(before - rise), before) + 1e-300:
                 break
-        return float(share), new_values, new_residual
-
-    def _ended(self, found: Solution, status: Status, steps: int = 0, error: float = 0.0) -> Solution:
-        messages = {
-            Status.OPTIMAL: f"the first-order conditions hold after {counted(steps, 'convex problem')} "
-            f"and {counted(found.iterations, 'iteration')}.",
-            Status.LOCALLY_INFEASIBLE: "no feasible point was found nearby, though one may lie elsewhere.",
-            Status.ITERATION_LIMIT: f"{counted(steps, 'convex problem')} did not settle, and more iterations "
-            f"would not change that. The last was off by {error:.1e}. "
-            "Give limits to what has none, or accept a wider tolerance.",
-        }
-        return (
-            replace(found, status=status, message=f"{status}: {messages[status]}")
-            if status in messages
-            else found
+        last_jacobian, at.x, at.cost = (
+            at.jacobian,
+            at.x + share * move,
+            cost if share == 1 else at.cost + share * rise,
         )
+        at.multipliers, at.values, at.residual, at.jacobian = (
+            multipliers,
+            values,
+            residual,
+            self.model.jacobian(at.x),
+        )
+        slopes = (at.jacobian.T @ multipliers - last_jacobian.T @ multipliers - curvature * move) * scale
+        *errors, dearest_row, dearest_slack = comms.maximum(
+            abs(residual / self._unit).max(initial=0, where=rows),
+            (abs(slopes[self._own]) / (terms + total / max(count, 1) + 1e-300)).max(initial=0)
+            / SLOPE_LENIENCY,
+            self._slack_used(found),
+            abs(multipliers * self._unit).max(initial=0, where=rows),
+            np.max(self.price * self._slack_scale, initial=0),
+        )
+        runaway = dearest_row > RUNAWAY * HIGHEST_PENALTY * dearest_slack
+        return float(share), Errors(errors[0], errors[1], errors[2], slack_cost, runaway)
 
 
-def _drift(
-    jacobian: Any, last_jacobian: Any, multipliers: Vector, pull: Vector, curvature: Vector, scale: Vector
-) -> float:
-    """How far the true slope of the Lagrangian is from the last convex problem's, against the usual terms.
-
-    `pull` is the added term's slope. `curvature` is without damping, so that damping cannot hide an error.
-    """
-    error = (jacobian.T @ multipliers - last_jacobian.T @ multipliers - pull) * scale
-    terms = (abs(last_jacobian).T @ abs(multipliers) + curvature * scale) * scale
-    return float((abs(error) / (terms + terms.mean() + 1e-300)).max(initial=0) / SLOPE_LENIENCY)
+def _ended(found: Solution, status: Status, steps: int = 0, error: float = 0.0) -> Solution:
+    messages = {
+        Status.OPTIMAL: f"the first-order conditions hold after {counted(steps, 'convex problem')} "
+        f"and {counted(found.iterations, 'iteration')}.",
+        Status.LOCALLY_INFEASIBLE: "no feasible point was found nearby, though one may lie elsewhere.",
+        Status.ITERATION_LIMIT: f"{counted(steps, 'convex problem')} did not settle, and more iterations "
+        f"would not change that. The last was off by {error:.1e}. "
+        "Give limits to what has none, or accept a wider tolerance.",
+    }
+    return (
+        replace(found, status=status, message=f"{status}: {messages[status]}")
+        if status in messages
+        else found
+    )

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -195,9 +196,11 @@ class Solver:
     def _standing(self) -> Point | None:
         """Where the next solve starts, unless it starts cold."""
         self._forget_divergence()
-        if (start := self._method.warm_start()) is not None:
-            self._shard.border.share(start.x)
-        return self._point(start)
+        with suppress(Halt):  # the next solve finds that too
+            if (start := self._method.warm_start()) is not None:
+                self._shard.border.share(start.x)
+            return self._point(start)
+        return self._point(self._method.iterate())
 
     def _set_up(self, statement: Statement) -> None:
         with self._comms.setting_up():
@@ -239,9 +242,10 @@ class Solver:
     ) -> Solution:
         method, shard = self._method, self._shard
         last = method.iterate()
-        point, cost = shard.point(*last), sum(self._comms.report(shard.own_cost(last.x)))
+        point, own_cost = shard.point(*last), shard.own_cost(last.x)
+        cost = sum(self._comms.report(own_cost))
         if not math.isfinite(cost):  # a user's set, missed by less than the tolerance
-            cost = history[-1].cost
+            cost, own_cost = history[-1].cost, history[-1].cost / self._comms.size
         certificate = self._point(method.certificate()) if self._diverged else None
         return Solution(
             x=point.x,
@@ -260,6 +264,7 @@ class Solver:
             solve_seconds=clock() - began,
             average=self._point(method.average()),
             certificate=certificate,
+            _own_cost=own_cost,
             _memory=self._state_map.remember(method),
         )
 

@@ -13,6 +13,7 @@ LEAST_PRICE = 1e-2
 
 def as_iterate(local: Subproblems, x: Vector, multipliers: Vector) -> Iterate:
     by_slot = np.zeros(local.shard.layout.slots)
+    by_slot[local.slot] = multipliers
     by_slot[local.slot[local.owned]] = multipliers[local.owned]
     return Iterate(x, by_slot)
 

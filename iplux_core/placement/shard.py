@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from iplux_core.arrays import ROUNDING, Index, Numbers, Vector, add_up, as_vector, distinct_pairs
+from iplux_core.arrays import ROUNDING, Index, Mask, Numbers, Vector, add_up, as_vector, distinct_pairs
 from iplux_core.comms.comms import Comms, collective
 from iplux_core.comms.halo import Halo, introduce
 from iplux_core.comms.traffic import Route
@@ -116,6 +116,17 @@ class Shard:
         """How far each row is violated, given left less right sides."""
         return np.where(self.layout.inequality, np.maximum(residual, 0), abs(residual))
 
+    def own(self, block: Variable | Constraint) -> Mask:
+        """The entries of a block that this process holds, or counts."""
+        if isinstance(block, Variable):
+            return self._column_number[block.span] >= 0
+        return self.counts_row[self.layout.row_number[block.span]]
+
+    def count_border(self) -> None:
+        """The round in which neighbours swap their variables. A private problem's solve ends with it."""
+        if not self.statement.private:
+            self.comms.links.deliver(self.halo.route)
+
     def own_cost(self, x: Vector) -> float:
         return float(self.objective.value(x)[0])
 
@@ -164,7 +175,7 @@ class Shard:
         if self._unscaled.any():
             sized[new.row[self._unscaled[new.column]]] = True
         for axis, matters in (0, sized), (1, self._unscaled):
-            before, after = (add_up(e[axis], abs(e.weight), len(matters))[matters] for e in (old, new))
+            before, after = (add_up(e[:2][axis], abs(e.weight), len(matters))[matters] for e in (old, new))
             if ((after > OUTGROWN * before) | (before > OUTGROWN * after))[before * after > 0].any():
                 return True
         return False

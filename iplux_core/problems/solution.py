@@ -83,6 +83,8 @@ class Solution(Point):
     certificate: Point | None
     """If infeasible, weights on the rows that conflict and on the bounds that they press against (positive
     for a lower bound). If unbounded, `x` is a direction in which the cost falls without end."""
+    _own_cost: float = field(default=0.0, compare=False, kw_only=True)
+    """Of this process's agents."""
     _memory: Any = field(default=None, compare=False, kw_only=True)
 
     def __repr__(self) -> str:

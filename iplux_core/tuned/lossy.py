@@ -61,7 +61,7 @@ class DouglasRachford:
         engine, copies = self.engine, self.copies
         model, state, runs, sharers = engine.model, engine.state, engine.metric.runs, engine.metric.sharers
         for step in range(k, k + count):
-            _hold(runs, sharers, engine.costs, engine.groups, state, copies)
+            _hold(runs, sharers, engine.costs, engine.groups, state, copies, step, anchored)
             if engine.blocks:
                 engine.blocks.prox(state.v, state.tau, state.x1, costless=engine.costless)
             _reflect(runs, state, copies)
@@ -100,9 +100,24 @@ def _begin(runs: Runs, sharers: Index, state: State, copies: Copies) -> None:
 
 
 @outer
-def _hold(runs: Runs, sharers: Index, costs: Costs, groups: Groups, state: State, copies: Copies) -> None:
+def _hold(
+    runs: Runs,
+    sharers: Index,
+    costs: Costs,
+    groups: Groups,
+    state: State,
+    copies: Copies,
+    k: int,
+    anchored: bool,
+) -> None:
+    v, x0, x1 = state.v, state.x0, state.x1
     for j in range(len(sharers)):
-        state.v[j] = 0.0 if sharers[j] else state.x1[j]
+        if sharers[j]:
+            v[j] = 0.0
+        elif anchored or k == 0:  # a variable in no row is its own copy
+            v[j] = x0[j] + k / (k + 1) * (2 * x1[j] - v[j] - x0[j])
+        else:
+            v[j] += kernels.RELAXATION * (x1[j] - v[j])
     for r in range(len(copies.sent)):
         state.v[runs.run_column[r]] += copies.at_holder[r] / sharers[runs.run_column[r]]
     prox(costs, groups, state.v, state.tau, state.x1)

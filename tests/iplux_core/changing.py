@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 import iplux_core as core
 from iplux_core.driver.limits import Limits
+from iplux_core.driver.outer import OuterLoop
 from iplux_core.driver.series import Series
-from iplux_core.driver.tally import Tally
 
 SIZE = 6
 
@@ -69,7 +69,7 @@ def nonconvex(values, cost, bounds, start, **limits):
     slack = problem.add_variables("slack", owner, scale=1.0)
     rows = problem.add_equality("rows", {x: model.jacobian(start), slack: 1.0}, owner=owner, unit=1.0)
     series = Series(core.Solver(problem), model, x, rows, slack, 1.0, cost)
-    return series.solve(Tally(Limits(**limits)), start, np.zeros(len(owner)))
+    return OuterLoop(Limits(**limits)).run(series.steps(Limits(**limits).tol, start, np.zeros(len(owner))))
 
 
 # Problems 6, 39 and 71 of Hock and Schittkowski (1981), with their starts and optimal costs.

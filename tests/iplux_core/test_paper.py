@@ -139,7 +139,8 @@ def test_every_message_follows_an_edge_and_is_counted(monkeypatch):
 
     monkeypatch.setattr(Post, "deliver", spy)
     cold = solver.solve(max_iter=5).traffic
-    assert (cold.messages, cold.numbers) == (len(sent), sum(size for _, _, size in sent))
+    tree, first_sent = solver._comms.links.tree, list(sent)
+    assert cold.messages == len(sent) + cold.global_sums * tree.messages
     solver.solve(max_iter=5)
     core.Solver(problem, "paper")
     assert {frozenset((i, j)) for i, j, _ in sent} == set(map(frozenset, problem.graph.edges))
@@ -150,7 +151,8 @@ def test_every_message_follows_an_edge_and_is_counted(monkeypatch):
     # Lines 9 and 13, and Table I; before the first iteration, all but line 9.
     queues, prices = others(data.inequalities), 2 * problem.graph.number_of_edges() * (3 + 1)
     table = queues + 2 * 2 * others(data.equalities)
-    assert (cold.rounds, cold.numbers) == (5 * 4 + 3, 5 * queues + 6 * (prices + table))
+    assert cold.rounds == 5 * 4 + 3 + cold.global_sums * tree.rounds
+    assert sum(size for _, _, size in first_sent) == 5 * queues + 6 * (prices + table) < cold.numbers
 
 
 def test_news_travels_one_link_in_an_iteration():

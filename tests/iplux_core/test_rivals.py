@@ -91,8 +91,10 @@ def test_optimal_holds_at_a_loose_tolerance(rival):
 def test_traffic_counts_every_row_on_every_link(rival, rounds, vectors):
     s = Stacked(0, ["2b", "2d"] if isinstance(rival, rivals.TrackingADMM) else ["2a"], l1=0)
     rows, links = sum(c.size for c in s.constraints.values()), 2 * s.problem.graph.number_of_edges()
-    traffic = core.solve(s.problem, rival, max_iter=3).traffic
-    assert traffic == core.Traffic(3 * rounds, 3 * rounds * links, 3 * rounds * links * vectors * rows, 2)
+    short, long = (core.solve(s.problem, rival, max_iter=count).traffic for count in (3, 6))
+    assert long == short + core.Traffic(
+        3 * rounds, 3 * rounds * links, 3 * rounds * links * vectors * rows, 0
+    )
 
 
 @each_rival

@@ -16,8 +16,8 @@ from iplux.consensus.trace import Trace
 from iplux.tables.files import decoding
 from iplux.watching import in_turn
 from iplux_core.driver.limits import Limits
+from iplux_core.driver.outer import OuterLoop, Solve, Strategy
 from iplux_core.driver.solver import MethodChoice, Watch
-from iplux_core.driver.tally import Tally
 
 FINEST_TOLERANCE = 1e-11
 
@@ -95,14 +95,15 @@ def _solve(
     regression: Regression, method: MethodChoice, limits: Limits, watch: Watch, network: core.Network | None
 ) -> core.Solution:
     """The cost of a very close fit is right to `tol` only if the solve goes on to a finer tolerance."""
-    tally = Tally(
-        limits, watch, lambda residuals: residuals._replace(cost=residuals.cost * regression.cost_unit)
-    )
     solver = core.Solver(regression.agreement.problem, method, network=network)
-    solution = tally.solve(solver)
-    regression.refuse_separable(solution)
-    finer = max(limits.tol * regression.closeness(solution), FINEST_TOLERANCE)
-    if solution.status == "optimal" and not solution.history[-1].within(finer) and finer < limits.tol:
-        tally.limits = replace(limits, tol=finer)
-        solution = tally.cut_short(solution) if tally.spent else tally.solve(solver)
+
+    def tightening() -> Strategy:
+        solution = yield Solve(solver)
+        regression.refuse_separable(solution)
+        finer = max(limits.tol * regression.closeness(solution), FINEST_TOLERANCE)
+        if solution.status == "optimal" and not solution.history[-1].within(finer) and finer < limits.tol:
+            return (yield Solve(solver, finer))
+        return solution
+
+    solution = OuterLoop(limits, watch, regression.cost_unit).run(tightening())
     return replace(solution, cost=solution.cost * regression.cost_unit)

@@ -11,7 +11,7 @@ from iplux.dispatch.conflict import MOST_ITERATIONS, Conflict, shortage
 from iplux.dispatch.formulation import Formulation
 from iplux.dispatch.names import title
 from iplux_core.driver.limits import Limits
-from iplux_core.driver.tally import Tally
+from iplux_core.driver.outer import OuterLoop
 from iplux_core.errors import listing
 
 SHEDDING = 30.0
@@ -30,12 +30,12 @@ FEASIBLE = (
 
 def find_ac_conflict(model: Formulation, solution: core.Solution, time_limit: float | None) -> Conflict:
     """Figures are given only from a point that meets the AC equations, and advice only if it was tried."""
-    tally = Tally(Limits(1e-5, MOST_ITERATIONS, time_limit))
-    elastic, least = _with_shedding(model, tally, soft=True)
+    loop = OuterLoop(Limits(1e-5, MOST_ITERATIONS, time_limit))
+    elastic, least = _with_shedding(model, loop, soft=True)
     status = (
         "infeasible:" if solution.status == "infeasible" else "locally_infeasible: no AC dispatch was found."
     )
-    limits = _exceeded(elastic, least)
+    limits = exceeded(elastic, least)
     if least.status != "optimal":
         caps = listing(f"the {name}" for name in model.caps)
         proved = caps and least.certificate is not None
@@ -49,23 +49,24 @@ def find_ac_conflict(model: Formulation, solution: core.Solution, time_limit: fl
         return Conflict(f"{status} {FEASIBLE}", limits, least.iterations)
     ways_out = ["relax these limits" if len(limits) else "widen the generators' limits"]
     if model.settings.shed_cost is None and (
-        limits.empty or (not tally.spent and _with_shedding(model, tally, soft=False)[1].status == "optimal")
+        limits.empty or (not loop.spent and _with_shedding(model, loop, soft=False)[1].status == "optimal")
     ):
         ways_out.append("price unserved load and surplus with --shed-cost")
     message = f"{status} At best, {listing(causes)}. {', or '.join(ways_out).capitalize()}."
-    return Conflict(message, limits, tally.iterations)
+    return Conflict(message, limits, loop.iterations)
 
 
-def _with_shedding(model: Formulation, tally: Tally, *, soft: bool) -> tuple[ACFormulation, core.Solution]:
+def _with_shedding(model: Formulation, loop: OuterLoop, *, soft: bool) -> tuple[ACFormulation, core.Solution]:
     """With `soft` limits and no other costs, or as the user would state it."""
     assert isinstance(model, ACFormulation)
     settings = replace(model.settings, shed_cost=SHEDDING * (1 if soft else model.price))
     shedding = ACFormulation(model.grid, model.partition, settings, priced=not soft)
     shedding.add_balance()
-    return shedding, shedding.solve(core.Solver(shedding.problem), tally)
+    return shedding, loop.run(shedding.strategy(core.Solver(shedding.problem), loop.limits.tol))
 
 
-def _exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:
+def exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:
+    """The limits that the first period exceeds, the worst first."""
     grid, eq, z, found = model.grid, model.equations, point[model.network], []
     kept = z.clip(*model.bounds)
 
@@ -84,7 +85,10 @@ def _exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:
             for k in np.flatnonzero(weight > NOTICEABLE).tolist()
         ]
 
-    for k, v, limit, weight in beyond(eq.at.v, SOFT_VOLTAGE):
+    def first(places: np.ndarray) -> np.ndarray:
+        return places[: len(places) // model.periods]
+
+    for k, v, limit, weight in beyond(first(eq.at.v), SOFT_VOLTAGE):
         note(
             "bus",
             grid.buses.label[k],
@@ -95,12 +99,11 @@ def _exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:
             weight,
         )
     branches, base = grid.branches, grid.base_mva
-    worse_end = eq.at.loading.reshape(2, -1)[
-        z[eq.at.loading].reshape(2, -1).argmax(axis=0), np.arange(len(eq.rated))
-    ]
+    ends = first(eq.at.loading).reshape(2, -1)
+    worse_end = ends[z[ends].argmax(axis=0), np.arange(len(eq.rated))]
     for places, which, size, what, factor, unit in (
         (worse_end, eq.rated, model.typical / base, "loading of", base, " MVA"),
-        (eq.at.spread, eq.limited, SOFT_VOLTAGE, "angle across", 180 / np.pi, "°"),
+        (first(eq.at.spread), eq.limited, SOFT_VOLTAGE, "angle across", 180 / np.pi, "°"),
     ):
         for k, value, limit, weight in beyond(places, size):
             name = f"the {what} {title(branches, which[k])}"
@@ -113,7 +116,7 @@ def _exceeded(model: ACFormulation, point: core.Point) -> pd.DataFrame:
                 unit,
                 weight,
             )
-    units, q = grid.generators, point[model.reactive]
+    units, q = grid.generators, first(point[model.reactive])
     allowed = q.clip(*model.reactive_limits)
     for k in np.flatnonzero(abs(q - allowed) > NOTICEABLE * model.typical).tolist():
         g = k if k < len(units) else model.links[k - len(units)]

@@ -16,9 +16,9 @@ from iplux.dispatch import areas
 from iplux.dispatch.caps import caps
 from iplux.dispatch.grid import Grid, Kinks, Numbers, Positions
 from iplux.dispatch.settings import Settings
-from iplux_core.driver.tally import Tally
+from iplux_core.driver.outer import Strategy, once
 from iplux_core.errors import counted
-from iplux_core.processes.memory import require_memory
+from iplux_core.numerics.memory import require_memory
 
 INNER_ANGLE_SCALE = 30
 """An angle that no other agent sees needs almost no proximal weight."""
@@ -125,8 +125,8 @@ class Formulation:
             )
         return terms
 
-    def solve(self, solver: core.Solver, tally: Tally) -> core.Solution:
-        return tally.solve(solver)
+    def strategy(self, solver: core.Solver, tol: float) -> Strategy:
+        return once(solver)
 
     def balance_rhs(self, demand: Numbers) -> Any:
         """For a demand of shape (buses,) or (periods, buses). On a copper plate each agent states its own."""

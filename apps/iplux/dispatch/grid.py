@@ -196,3 +196,5 @@ class Grid:
     not_for_ac: str = ""
     """Why the AC model cannot take this grid, if it cannot."""
     ac_caveat: str = ""
+    idle_branches: frozenset[str] = frozenset()
+    """Those of the source that are out of service or connect nothing, such as "line 2"."""

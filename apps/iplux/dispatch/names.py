@@ -17,3 +17,8 @@ def bus_positions(buses: Buses) -> dict[str, int]:
 
 def plain(name: object) -> str:
     return unicodedata.normalize("NFKC", str(name)).casefold().strip()
+
+
+def whole_name(element: str, label: object) -> str:
+    """Of a branch, or of the three-winding transformer whose winding it is."""
+    return f"{element} {str(label).split()[0] if element == 'trafo3w' else label}"

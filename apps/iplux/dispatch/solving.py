@@ -25,8 +25,8 @@ from iplux.tables.files import decoding
 from iplux.watching import Recorder, in_turn
 from iplux_core.comms.network import Session
 from iplux_core.driver.limits import Limits
+from iplux_core.driver.outer import OuterLoop
 from iplux_core.driver.solver import MethodChoice, Watch
-from iplux_core.driver.tally import Tally
 
 
 def solve(
@@ -91,11 +91,9 @@ def solve(
     session = Session.of(network, name_of=partition.names.__getitem__)
     prices = Recorder(partial(_area_prices, formulation))
     security = Security(formulation, secured) if secured else None
-    tally, set_up = (
-        Tally(limits, in_turn(prices, watch) if trace else watch),
-        partial(core.Solver, formulation.problem, method, network=session),
-    )
-    solution = security.solve(set_up(), tally, set_up) if security else formulation.solve(set_up(), tally)
+    set_up = partial(core.Solver, formulation.problem, method, network=session)
+    strategy = security.strategy(set_up(), tol, set_up) if security else formulation.strategy(set_up(), tol)
+    solution = OuterLoop(limits, in_turn(prices, watch) if trace else watch).run(strategy)
     message, conflict = solution.message, None
     if solution.status in ("infeasible", "locally_infeasible"):
         left = time_limit and max(time_limit - solution.solve_seconds, 1e-3)

@@ -76,7 +76,7 @@ def run(
             efforts, history.rows, history.state, warm_start = comms.report(
                 (history.efforts, history.rows, history.state, warm_start)
             )[0]
-            history.efforts = [Effort(Status(status), *rest) for status, *rest in efforts]
+            history.efforts = [Effort(Status(status), count, time) for status, count, time in efforts]
         if len(history) > steps:
             raise InputError(f"the run in {out} already has {len(history)} steps. Ask for at least as many.")
         horizon.warm_start = warm_start

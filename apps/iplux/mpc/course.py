@@ -29,7 +29,7 @@ class Course:
     drift: Vector | None = None
     """What an observer has found to be added to each next state."""
     counted: Mask | None = None
-    """The quantities whose squares count, if not all do."""
+    """The quantities whose costs count, if not all do."""
     lapsed: Mask | None = None
     """The quantities that the terminal bounds and the control horizon do not bind."""
 

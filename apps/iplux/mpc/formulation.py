@@ -96,7 +96,7 @@ class Formulation:
             if recounted:
                 solver.update(constraint, terms={self.quantities: F})
             solver.update(constraint, rhs=F @ self._flat(course.reference))
-        follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any())
+        follows = isinstance(stage.terminal_bounds, str) or (moved and stage.l1.any()) or recounted
         if follows or not all(_same(*(getattr(c, part) for c in (course, old))) for part in BOUNDING):
             solver.update(self.quantities, h=self._kinks_and_bounds(course))
         if len(self._adrift) or moved or old is stage.course:
@@ -126,6 +126,7 @@ class Formulation:
     def _kinks_and_bounds(self, course: Course, provisional: bool = False) -> core.Function:
         stage, hard = self.stage, np.isinf(self.stage.slack_weight)
         lower, upper = stage.bounds(course, self.horizon)
+        l1 = stage.l1 if course.counted is None else stage.l1 * course.counted
         if provisional:  # no step has given its references yet
             course = replace(
                 course,
@@ -142,7 +143,7 @@ class Formulation:
             + core.Hinge(
                 self._flat(np.where(hard, 0, stage.slack_weight)), self._flat(lower), self._flat(upper)
             )
-            + core.L1(self._flat(stage.l1), self._flat(course.reference))
+            + core.L1(self._flat(l1), self._flat(course.reference))
         )
 
     def _constrain(

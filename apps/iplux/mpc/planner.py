@@ -14,8 +14,8 @@ from iplux.mpc.shooting import Shooting
 from iplux.mpc.stage import Stage
 from iplux_core import InputError, Solution
 from iplux_core.arrays import Vector
+from iplux_core.driver.outer import OuterLoop, Strategy
 from iplux_core.driver.series import Series
-from iplux_core.driver.tally import Tally
 
 
 class Planner:
@@ -89,16 +89,17 @@ class Planner:
         )
         series = Series(solver, shooting, *blocks, np.asarray(price, float), formulation.smooth_costs(course))
         formulation.costs_stale = True
-        tally = Tally(self.loop.limits)
+        return OuterLoop(self.loop.limits).run(self._refining(series, shooting, guess, once))
+
+    def _refining(self, series: Series, shooting: Shooting, guess: Vector, once: bool) -> Strategy:
+        """Start again while the plan shows that the integration was too coarse."""
         while True:
-            solution = series.solve(tally, guess, np.zeros(formulation.dynamics.size), once=once)
+            solution = yield from series.steps(self.loop.tol, guess, np.zeros(series.rows.size), once=once)
             if once or solution.certificate is not None:
                 return solution
-            if not (shooting.refine(solution[formulation.quantities]) or shooting.unsettled):
+            if not (shooting.refine(solution[series.variable]) or shooting.unsettled):
                 return solution
-            if tally.spent:
-                return tally.cut_short(solution)
-            solver.reset()
+            series.solver.reset()
 
     @cached_property
     def _needs_no_safeguard(self) -> bool:

@@ -123,6 +123,7 @@ class Result(Report):
         return super()._json() | {
             "message": self.message,
             "steps": len(per_step),
+            "rounds": self._history.rounds,
             "median_iterations": median,
         }
 

@@ -1,7 +1,7 @@
 """How large a control problem may be. Anything larger is refused before time is spent on it."""
 
 from iplux_core import InputError
-from iplux_core.processes.memory import require_memory
+from iplux_core.numerics.memory import require_memory
 
 LONGEST_HORIZON, MOST_VARIABLES, MOST_STEPS = 20_000, 2_000_000, 10_000_000
 MOST_SUBSYSTEMS, LARGEST_FILE, LARGEST_TABLE = 100_000, 50_000_000, 100_000_000

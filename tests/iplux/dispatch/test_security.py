@@ -170,6 +170,14 @@ def test_a_file_of_outages_may_have_any_heading_and_blank_rows(tmp_path, text):
     assert solve(town([1, 1]), contingencies=tmp_path / "out.csv").cost == pytest.approx(3500, rel=1e-5)
 
 
+@pytest.mark.parametrize("given", [{"line": {"index": [0, 1, 2]}}, [0, 1, 2]])
+def test_a_listed_line_that_is_out_of_service_is_passed_over_with_a_word(given):
+    net = town([1, 1, 1])
+    net.line.loc[2, "in_service"] = False
+    with pytest.warns(UserWarning, match="line 2, out of service already"):
+        assert solve(net, contingencies=given).cost == pytest.approx(3500, rel=1e-5)
+
+
 def test_an_insecure_grid_names_the_outage_the_line_and_the_mw(tmp_path):
     (tmp_path / "out.csv").write_text("element,label\nline,0\nline,2\n")
     for given in (

@@ -29,7 +29,7 @@ def test_terminal_bounds_lapse(x, u, cost):
         ({"R": FULL}, {"u_ref": [0, 1]}, {"R": [2, 0]}),
         ({}, {"x_price": [0.2, 3]}, {"x_price": [0.2, 0]}),
         ({"control_horizon": 2}, {}, {"control_horizon": 2}),
-        ({"couplings": [mpc.Penalty("alike", {"x0": 1, "x1": -1}, quadratic=1)]}, {}, {}),
+        ({"couplings": [mpc.Penalty("alike", {"x0": 1, "x1": -1}, l1=2, quadratic=1)]}, {}, {}),
         ({"couplings": [mpc.QuadraticLimit("both", x=1, upper=1, slack_weight=5, shared=False)]}, {}, {}),
     ],
     ids=["end", "Q", "terminal", "Qy", "R", "price", "moves", "penalty", "quadratic limit"],

@@ -10,9 +10,9 @@ import iplux_core as core
 from iplux.dispatch import areas
 from iplux.dispatch.ac.equations import LEAST_V, Equations, matrix
 from iplux.dispatch.formulation import Formulation
-from iplux.dispatch.grid import Numbers
+from iplux.dispatch.grid import Flags, Numbers
+from iplux_core.driver.outer import Strategy
 from iplux_core.driver.series import Series
-from iplux_core.driver.tally import Tally
 
 SLACK_PRICE = 100.0
 """The first price of a missed balance, in typical prices."""
@@ -40,8 +40,10 @@ class ACFormulation(Formulation):
         holders = [buses, buses, *[branches.start] * 3, rated_start, branches.start[eq.limited]]
         scales = [4 * drop, 4 * drop, power, power, 10 * power**2, 10 * power, 10 * drop]
         scale = np.concatenate([scale + np.zeros(len(at)) for scale, at in zip(scales, holders, strict=True)])
-        self.bounds = self._bounds()
-        self.network = self.add_variables("network", np.concatenate(holders), scale, h=self._limits(power))
+        self.bounds, self._soft = self._bounds(), np.full(self.periods, not self.priced)
+        self.network = self.add_variables(
+            "network", np.concatenate(holders), scale, h=self._limits(self._soft)
+        )
 
         self.links = np.flatnonzero(units.far_bus >= 0)
         on = np.append(units.in_service, units.in_service[self.links])[:, None]
@@ -54,7 +56,7 @@ class ACFormulation(Formulation):
         self._drop_implied_limits()
         scale = np.clip(np.diff(self.reactive_limits, axis=0)[0], self.typical / 30, self.typical)
         self.reactive = self.add_variables(
-            "reactive power", self.reactive_bus, scale, h=self._reactive_costs()
+            "reactive power", self.reactive_bus, scale, h=self._reactive_costs(self._soft)
         )
         self.slack = self.add_variables("slack", np.tile(buses, 2), self.typical / 10)
 
@@ -124,9 +126,14 @@ class ACFormulation(Formulation):
     def balance_rhs(self, demand: Numbers) -> Any:
         return -np.broadcast_to(demand - self.grid.buses.shunt.real, (self.periods, len(self.node))).ravel()
 
-    def solve(self, solver: core.Solver, tally: Tally) -> core.Solution:
+    def strategy(self, solver: core.Solver, tol: float) -> Strategy:
         series = Series(solver, self.equations, self.network, self.laws, self.slack, SLACK_PRICE * self.price)
-        return series.solve(tally, *self.equations.flat_start(*self.bounds))
+        return series.steps(tol, *self.equations.flat_start(*self.bounds))
+
+    def ease(self, solver: core.Solver, periods: Flags) -> None:
+        """Let these periods exceed their limits, at the price of shedding load, and no others."""
+        solver.update(self.network, h=self._limits(periods))
+        solver.update(self.reactive, h=self._reactive_costs(periods))
 
     def pressures(self, point: core.Point) -> Numbers:
         """How much the cost would fall for each unit by which a network variable rose, were it free to."""
@@ -199,24 +206,32 @@ class ACFormulation(Formulation):
         bounds[:, eq.at.angle[eq.each(held, len(island))]] = self.tile(grid.buses.held_angle[held])
         return bounds
 
-    def _limits(self, power: float) -> core.Function:
-        if self.priced:
+    @property
+    def _excess_price(self) -> float:
+        return (self.settings.shed_cost or 1.0) if self.priced else 1.0
+
+    def _limits(self, soft_periods: Flags) -> core.Function:
+        if not soft_periods.any():
             return core.Box(*self.bounds)
-        at, weight = self.equations.at, np.full(self.equations.size, self.typical / SOFT_VOLTAGE)
-        weight[at.loading], hard = self.typical / power, np.full((2, len(weight)), [[-np.inf], [np.inf]])
+        at, size = self.equations.at, self.equations.size
+        soft, weight = soft_periods.repeat(size // self.periods), np.full(size, self.typical / SOFT_VOLTAGE)
+        weight[at.loading], hard = self.grid.base_mva, np.full((2, size), [[-np.inf], [np.inf]])
         hard[0, at.v], hard[1, at.v] = LEAST_V, self.bounds[1, at.v].clip(HIGHEST_V)
         weight[self.bounds[0] == self.bounds[1]] *= 100  # a set-point is at fault only as a last resort
-        return core.Hinge(weight, *self.bounds) + core.Box(*hard)
+        weight[at.p] = weight[at.q] = 0
+        hinges = core.Hinge(self._excess_price * weight * soft, *self.bounds)
+        return hinges + core.Box(*np.where(soft, hard, self.bounds))
 
-    def _reactive_costs(self) -> core.Function:
+    def _reactive_costs(self, soft_periods: Flags) -> core.Function:
         lower, upper = map(self.tile, self.reactive_limits)
+        soft = soft_periods.repeat(len(self.reactive_bus)) & (lower < upper)
+        limits = core.Hinge(self._excess_price * soft, lower, upper) + core.Box(
+            np.where(soft, -np.inf, lower), np.where(soft, np.inf, upper)
+        )
         if not self.priced:
-            held = lower == upper
-            return core.Hinge(1.0, lower, upper) + core.Box(
-                np.where(held, lower, -np.inf), np.where(held, upper, np.inf)
-            )
+            return limits
         units, count = self.grid.generators, len(self.reactive_bus)
         constant, linear, quadratic = np.tile(units.reactive_cost.T * units.in_service, self.periods)
         costs = core.Linear(linear, constant) + core.Quadratic(2 * quadratic)
         own = self.equations.each(np.arange(len(units)), count)
-        return core.Box(lower, upper) + costs.on(own) + self.hinges(units.reactive_kinks, count)
+        return limits + costs.on(own) + self.hinges(units.reactive_kinks, count)

@@ -20,6 +20,7 @@ from iplux.dispatch.grid import (
     Positions,
     Wards,
 )
+from iplux.dispatch.names import whole_name
 from iplux_core.errors import InputError, listing
 from iplux_core.numerics.graph import components
 
@@ -196,7 +197,9 @@ def assemble(whole: Grid, supplied: Flags, closed: Flags, source: str) -> Grid:
     refuse(~np.isfinite(buses.demand), "bus", buses.label, "the demand is not a finite number.")
 
     every = whole.branches
-    branches = take(every, closed & supplied[every.start] & supplied[every.end] & ~every.idle_loop)
+    used = closed & supplied[every.start] & supplied[every.end] & ~every.idle_loop
+    branches, idle = take(every, used), map(whole_name, every.element[~used], every.label[~used])
+    whole = replace(whole, idle_branches=frozenset(idle))
     branches = replace(branches, start=position[branches.start], end=position[branches.end])
     for faulty, reason in _branch_faults(branches):
         refuse(faulty, branches.element, branches.label, reason)

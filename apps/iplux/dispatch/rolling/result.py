@@ -39,6 +39,7 @@ class Schedule(Report):
 
     def __init__(self, stepper: Stepper, history: History, seconds: float) -> None:
         window, self._following = stepper.window, stepper.profile.generators
+        self._away = stepper.dropouts.units
         self._window, self._history, self._security = window, history, stepper.security
         self._index = stepper.profile.index(stepper.start, len(history))
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
@@ -65,6 +66,8 @@ class Schedule(Report):
         """What each unit with a curve emits in the period."""
         units, power = self._window.model.grid.generators, self._table("power")
         emitted = self._window.hours * curve_values(units.emission, power.to_numpy())
+        for step, row in enumerate(emitted):
+            row[self._away(step)] = 0
         return pd.DataFrame(emitted, self._index, power.columns).loc[
             :, units.in_service & units.emission.any(axis=1)
         ]
@@ -134,7 +137,12 @@ class Schedule(Report):
         energies = {
             f"{name}_mwh": self._energy(f"{name}_mw") for name in ("unserved", "surplus", "curtailed")
         }
-        own = {"message": self.message, "steps": len(self._index), "shed_cost": self.shed_cost}
+        own = {
+            "message": self.message,
+            "rounds": self._history.rounds,
+            "steps": len(self._index),
+            "shed_cost": self.shed_cost,
+        }
         return super()._json() | own | energies | {"imbalance_mwh": self._imbalance}
 
     def _summary(self) -> list[str | pd.DataFrame]:

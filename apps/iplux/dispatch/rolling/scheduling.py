@@ -30,6 +30,8 @@ from iplux_core import InputError, Network, Tuned
 from iplux_core.comms.network import Session
 from iplux_core.driver.solver import MethodChoice
 
+LARGEST_WINDOW = 3_000_000
+
 
 def schedule(
     case: Case,
@@ -142,6 +144,7 @@ def schedule(
         emission_budget=emission_budget,
         secure=secured is not None,
     )
+    _require_window(grid, min(horizon, len(course) - start))
     window = Window(grid, partition, settings, min(horizon, len(course) - start), course.hours)
     loop = Horizon(
         window.model.problem,
@@ -209,6 +212,14 @@ def _ac_data(grid: Grid, profile: Profile) -> tuple:
         (branches.impedance, branches.tap, branches.charging),
         (profile.fixed_reactive, profile.reactive_spread),
     )
+
+
+def _require_window(grid: Grid, periods: int) -> None:
+    if (size := periods * (len(grid.buses) + len(grid.branches) + len(grid.generators))) > LARGEST_WINDOW:
+        raise InputError(
+            f"{grid.name} over {periods:,} periods has {size:,} buses, branches and units in a plan; "
+            f"the limit is {LARGEST_WINDOW:,}. Choose a shorter horizon."
+        )
 
 
 def _checked_steps(profile: Profile, start: int, steps: int | None) -> int:

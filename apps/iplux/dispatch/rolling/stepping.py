@@ -1,5 +1,6 @@
 """One step of a schedule: look ahead, solve, and apply the first period."""
 
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from iplux.dispatch.grid import Generators, Numbers
 from iplux.dispatch.names import title
 from iplux.dispatch.operation import operating_point
 from iplux.dispatch.rolling.dropouts import Dropouts
+from iplux.dispatch.rolling.easing import EASED, NO_POWER_FLOW, easing
 from iplux.dispatch.rolling.entering import resembling
 from iplux.dispatch.rolling.profile import Profile
 from iplux.dispatch.rolling.window import Outlook, Past, Window
@@ -18,7 +20,7 @@ from iplux.dispatch.security.securing import Security
 from iplux.loop import Horizon, Step
 from iplux.loop.history import Columns
 from iplux_core.driver.messages import heaviest
-from iplux_core.driver.tally import Tally
+from iplux_core.driver.outer import OuterLoop, once
 from iplux_core.errors import listing
 
 TOTALS = (
@@ -102,9 +104,10 @@ class Stepper:
         planned_for = self._drivers(max(now - 1, 0))
         self.horizon.shift(window.entering(resembling(planned_for, self._drivers(now)[-1])))
         solution = self._solve(past, outlook)
-        if solution.status == "locally_infeasible":
-            way_out = "Dispatch this period alone to see which voltage or reactive limits are at fault."
-            return Step.failed(solution, f"{solution.message} {way_out}")
+        if solution.status == "locally_infeasible" and solution.certificate is None:
+            if not solution.message.startswith(EASED):
+                return Step.failed(solution, f"{solution.message} {NO_POWER_FLOW}")
+            warnings.warn(f"step {k}: {solution.message}", stacklevel=4)
         if solution.certificate is not None:
             return Step.failed(solution, self._reason(solution))
 
@@ -174,15 +177,19 @@ class Stepper:
         lower[held] = upper[held] = ahead.clip(lower, upper)[held]
 
     def _solve(self, past: Past, outlook: Outlook) -> core.Solution:
-        solver, tally = self.horizon.solver, Tally(self.horizon.limits)
-        if self.security is None:
-            return self.window.model.solve(solver, tally)
+        model, solver, limits = self.window.model, self.horizon.solver, self.horizon.limits
 
         def renewed() -> core.Solver:
             self.window.load(self._renew(), past, outlook)
             return self.horizon.solver
 
-        return self.security.solve(solver, tally, renewed, outlook.real)
+        if self.security:
+            strategy = self.security.strategy(solver, limits.tol, renewed, outlook.real)
+        elif isinstance(model, ACFormulation):
+            strategy = easing(model, solver, limits.tol)
+        else:
+            strategy = once(solver)
+        return OuterLoop(limits).run(strategy)
 
     def _renew(self) -> core.Solver:
         self.window.forget_what_was_loaded()

@@ -1,6 +1,7 @@
 """Why a grid cannot be made secure: a second solve finds the least overloads."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from iplux.dispatch.conflict import MOST_ITERATIONS, Conflict, mw
 from iplux.dispatch.models import formulate
 from iplux.dispatch.security.securing import Security
 from iplux_core.driver.limits import Limits
-from iplux_core.driver.tally import Tally
+from iplux_core.driver.outer import OuterLoop
 from iplux_core.errors import listing
 
 
@@ -20,8 +21,8 @@ def find_overloads(hard: Security, time_limit: float | None) -> Conflict:
     )
     soft = Security(elastic, replace(hard.criterion, overload_cost=1.0), hard.factors)
     soft.restore(hard.pairs)
-    tally = Tally(Limits(1e-5, MOST_ITERATIONS, time_limit))
-    least = soft.solve(core.Solver(elastic.problem), tally, lambda: core.Solver(elastic.problem))
+    limits, set_up = Limits(1e-5, MOST_ITERATIONS, time_limit), partial(core.Solver, elastic.problem)
+    least = OuterLoop(limits).run(soft.strategy(set_up(), limits.tol, set_up))
     pairs = soft.binding(least).drop(columns="shadow_price")
     pairs = pairs[pairs.overload_mw > 0] if pairs.overload_mw.any() else pairs
     causes = [

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from iplux.dispatch.grid import Grid, Numbers, Positions
-from iplux.dispatch.names import plain
+from iplux.dispatch.names import plain, whole_name
 from iplux.tables import read_table
-from iplux_core.errors import InputError, naming
+from iplux_core.errors import InputError, listing, naming
 
 Contingencies: TypeAlias = str | os.PathLike[str] | Iterable[Any] | None
 
@@ -89,18 +89,14 @@ def _limits(grid: Grid, rating: Any) -> Numbers:
 def _elements(grid: Grid) -> list[Outage]:
     members: dict[str, list[int]] = {}
     for position, (element, label) in enumerate(zip(grid.branches.element, grid.branches.label, strict=True)):
-        members.setdefault(_whole_name(element, label), []).append(position)
+        members.setdefault(whole_name(element, label), []).append(position)
     return [Outage(name, np.array(branches)) for name, branches in members.items()]
-
-
-def _whole_name(element: str, label: object) -> str:
-    return f"{element} {str(label).split()[0] if element == 'trafo3w' else label}"
 
 
 def _chosen(grid: Grid, given: Any) -> list[Outage]:
     members = {outage.name: outage for outage in _elements(grid)}
     by_label: dict[str, list[str]] = {}
-    for name in members:
+    for name in [*members, *sorted(grid.idle_branches - members.keys())]:
         for spelling in (name, name.partition(" ")[2]):
             by_label.setdefault(spelling, []).append(name)
     names = []
@@ -111,15 +107,16 @@ def _chosen(grid: Grid, given: Any) -> list[Outage]:
     ):
         for wanted in _spellings(given):
             found = by_label.get(" ".join(plain(wanted).replace("_", " ").split()).removesuffix(".0"), [])
+            found = [name for name in found if name in members] or found
             if len(found) > 1:
                 raise InputError(f"'{wanted}' fits several branches. Write '{found[0]}' or '{found[1]}'.")
             if not found:
                 example = next(iter(members), "line 0")
-                raise InputError(
-                    f"{grid.name} has no branch '{wanted}' in service. Write one like '{example}'."
-                )
+                raise InputError(f"{grid.name} has no branch '{wanted}'. Write one like '{example}'.")
             names += found
-    return [members[name] for name in dict.fromkeys(names)]
+    if idle := [name for name in names if name not in members]:
+        warnings.warn(f"the contingencies list {listing(idle)}, out of service already.", stacklevel=4)
+    return [members[name] for name in dict.fromkeys(names) if name in members]
 
 
 def _spellings(given: Any) -> list[str]:

@@ -14,7 +14,7 @@ from iplux.dispatch.grid import Numbers, Positions
 from iplux.dispatch.names import title
 from iplux.dispatch.security.factors import Factors
 from iplux.dispatch.security.outages import Criterion
-from iplux_core.driver.tally import Tally
+from iplux_core.driver.outer import Solve, Strategy
 from iplux_core.errors import listing
 
 FIRST_ROWS = 3
@@ -44,26 +44,25 @@ class Security:
         self.plain_cost = np.nan
         """Of the first solve, which knows no outages."""
 
-    def solve(
-        self, solver: core.Solver, tally: Tally, renewed: Callable[[], core.Solver], real: int = 1
-    ) -> core.Solution:
+    def strategy(
+        self, solver: core.Solver, tol: float, renewed: Callable[[], core.Solver], real: int = 1
+    ) -> Strategy:
         """`renewed` gives a solver of the grown problem. Only the first `real` periods are screened."""
-        model, tol, most = self.model, tally.limits.tol, FIRST_ROWS
-        solution, exact = tally.solve(solver), True
+        model, most, exact = self.model, FIRST_ROWS, True
+        solution = yield Solve(solver)
         self.plain_cost = solution.cost if solution.status == "optimal" and not self.batches else np.nan
         while solution.status == "optimal":
+            flows = solver._comms.sum(solution[model.flow] * solver._shard.own(model.flow))
             margin = 3 * (tol if exact else ROUGH) * model.typical
-            new = self._worst(model.by_period(solution, model.flow)[:real], margin, most)
+            new = self._worst(flows.reshape(model.periods, -1)[:real], margin, most)
             if exact and not new.size:
                 break
-            if tally.spent:
-                return tally.cut_short(solution)
             if new.size:
                 self.add(*new)
                 solver, most = renewed(), 2 * most
                 solver.start_from(solution)
             exact = not new.size or tol >= ROUGH
-            solution = tally.solve(solver, None if exact else ROUGH)
+            solution = yield Solve(solver, None if exact else ROUGH)
         return solution
 
     def add(self, branch: Positions, outage: Positions) -> None:

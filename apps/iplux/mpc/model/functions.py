@@ -13,7 +13,7 @@ from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.model.pieces import Piece
 from iplux_core import InputError
 from iplux_core.arrays import Index, Vector, as_vector
-from iplux_core.processes.memory import require_memory
+from iplux_core.numerics.memory import require_memory
 
 Pair = tuple[Matrix, Matrix]
 Counted = tuple[int, list[list[int]] | None]

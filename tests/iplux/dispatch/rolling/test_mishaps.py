@@ -1,6 +1,7 @@
 """What goes wrong in one period, or for one unit, leaves the rest of a schedule right."""
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -17,6 +18,7 @@ def test_a_unit_that_is_away_emits_nothing(curve, cap):
     options = {"demand": 100, "horizon": 1 if "budget" in cap else 2, "absent": {"oil": (1, 2)}, cap: 60}
     day = schedule(pd.DataFrame(units | curve), pd.Series([1.0] * 3, name="factor"), **options)
     assert day.steps.cost.to_numpy() == pytest.approx([2600, 1000, 2600], rel=1e-4)
+    assert day.emissions.oil.to_numpy() == pytest.approx([30, 0, 30], abs=1e-2)
 
 
 @pytest.mark.filterwarnings("error")
@@ -37,3 +39,27 @@ def test_a_resume_with_other_buses_in_the_areas_is_refused(tmp_path):
     with pytest.raises(iplux.InputError, match="the buses in each area differs"):
         run(lambda bus: bus % 2, 2)
     assert len(run(lambda bus: bus // 5, 2).steps) == 2
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_an_hour_beyond_the_voltage_limit_leaves_the_others_right(horizon):
+    """At night, a long cable raises the voltage at its far end."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110, min_vm_pu=0.9, max_vm_pu=1.045)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, 0, vm_pu=1.04), "ext_grid", 30)
+    pp.create_line_from_parameters(net, 0, 1, 70, 0.05, 0.13, 160, 1)
+    pp.create_load(net, 1, 70, 25)
+    factors = pd.Series([0.9, 1.0, 0.1, 1.1], name="factor")
+    with pytest.warns(UserWarning, match=r"step 2: .* voltage at bus 1 is 1\.0\d+ per unit, above"):
+        day = schedule(net, factors, model="ac", horizon=horizon)
+    assert day.steps.status.tolist() == ["optimal", "optimal", "locally_infeasible", "optimal"]
+    assert "could not always hold" in day.message
+    for hour, net.load["scaling"] in enumerate(factors):
+        pp.runpp(net, numba=False)
+        assert day.steps.cost.iloc[hour] == pytest.approx(30 * net.res_ext_grid.p_mw[0], rel=1e-4)
+        assert day.voltages.iloc[hour].to_numpy() == pytest.approx(net.res_bus.vm_pu, abs=1e-5)
+
+
+def test_a_plan_beyond_the_limit_is_refused_at_once():
+    with pytest.raises(iplux.InputError, match="the limit is 3,000,000"):
+        schedule("case300", "rts79", horizon=8000)
