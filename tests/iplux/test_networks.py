@@ -51,13 +51,30 @@ def right_input(scenario, result, k):
 
 def test_a_silent_subsystem_follows_its_last_plan_and_returns():
     scenario = mpc.read("chain", size=4)
-    network = Network(0.1, 1e-4, down={"mass2": (0.59, 1.19)})
+    network = Network(0.1, 1e-4, down={"mass1": (0.59, 1.19)})
     result = mpc.run(scenario, steps=8, network=network)
     plan = central(scenario.plant, result.states.loc[2].to_numpy(), **scenario.design)[0]
     assert result.status == "optimal"
-    assert result.inputs["mass2.u"][3:6].to_numpy() == pytest.approx(plan[1:4, 1], abs=1e-3)
+    assert result.inputs["mass1.u"][3:6].to_numpy() == pytest.approx(plan[1:4, 0], abs=1e-3)
     for k in (2, 6, 7):
         assert result.inputs.loc[k].to_numpy() == pytest.approx(right_input(scenario, result, k), abs=1e-4)
+
+
+@pytest.mark.parametrize("ring", [False, True])
+def test_news_goes_around_a_silent_subsystem_or_not_at_all(ring):
+    A, own = 0.9 * np.eye(3) + 0.3 * (np.eye(3, k=1) + np.eye(3, k=-1)), [[0], [1], [2]]
+    A[2, 0] = 0.3 * ring
+    plant = mpc.Plant.from_matrices(A, np.eye(3), own, own, dt=1, names=["left", "middle", "right"])
+
+    def second_step(left):
+        network = Network(latency=0.001, down={"middle": (1, None)}, patience=0.5)
+        controller = mpc.Controller(plant, 6, network=network)
+        controller.step([1, 1, 1])
+        return controller.step([left, 0.5, 0.5])
+
+    calm, shaken = second_step(1), second_step(5)
+    assert shaken.status == ("optimal" if ring else "disconnected") and (calm.u[2] != shaken.u[2]) == ring
+    assert (shaken.solution.traffic.messages > 0) == ring
 
 
 def test_a_subsystem_joins_leaves_and_returns():
@@ -108,9 +125,9 @@ def test_a_silent_area_keeps_to_its_plan_while_the_others_meet_the_load():
     options = {"forecast": forecast, "horizon": 2, "areas": "bus"}
     usual = iplux.dispatch.schedule("wood-wollenberg", actual, **options).generation
     result = iplux.dispatch.schedule(
-        "wood-wollenberg", actual, network=Network(0, 0.01, down={2: (3600, 7200)}), **options
+        "wood-wollenberg", actual, network=Network(0, 0.01, down={3: (3600, 7200)}), **options
     )
     assert result.status == "optimal" and result.generation.iloc[1].sum() == pytest.approx(
         usual.iloc[1].sum()
     )
-    assert result.generation.iloc[1:, 1].to_numpy() == pytest.approx(usual.iloc[2, 1], abs=0.01)
+    assert result.generation.iloc[1:, 2].to_numpy() == pytest.approx(usual.iloc[2, 2], abs=0.01)
