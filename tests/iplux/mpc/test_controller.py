@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +5,6 @@ import scipy.sparse as sp
 
 from iplux import InputError
 from iplux.mpc import Controller, Limit, Penalty, Plant, QuadraticLimit, read
-from iplux_core.tuned.metric import Metric
 from tests.iplux.mpc.central import central, random_couplings, random_plant
 
 
@@ -176,12 +173,12 @@ def test_a_step_that_spends_its_budget_is_marked_and_keeps_the_input_bounds(meth
     assert abs(np.diff(inputs, axis=0)).max() <= 0.1 + 1e-15
 
 
-def test_nothing_is_factored_between_steps(monkeypatch):
-    monkeypatch.setattr("iplux_core.tuned.method.REFIT_AFTER", math.inf)  # refits belong within a step
-    controller = Controller(carts(), 10, u_bounds=(-1, 1))
-    monkeypatch.delattr(Metric, "factor")
-    for k in range(3):
-        assert controller.step([k, 0, 1, 0], x_ref=k, u_bounds=(-k, 1)).status == "optimal"
+def test_new_data_need_no_new_set_up_and_no_factorisation():
+    controller = Controller(carts(), 10, u_bounds=(-1, 1), max_iter=1)  # too few for a refit within a step
+    first, *later = (controller.step([k, 0, 1, 0], x_ref=k, u_bounds=(-k, 1)) for k in range(4))
+    assert first.solution.traffic.setup_rounds > 0
+    for step in later:
+        assert step.solution.traffic.setup_rounds == step.solution.traffic.factorisations == 0
 
 
 def test_agents_talk_only_to_their_neighbours():
