@@ -3,10 +3,11 @@
 import contextlib
 import logging
 import os
+import re
 import time
 import zlib
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -74,7 +75,9 @@ class _Cache(caching.FunctionCache):
 @cache
 def _digest_of_sources() -> int:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return zlib.crc32(b"".join(text for text in sources if b"numerics.compiled import" in text))
+    return zlib.crc32(
+        b"".join(text for text in sources if re.search(rb"compiled import|Every constant", text))
+    )
 
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
@@ -99,28 +102,6 @@ def lean_kernel(function: Kernel) -> Kernel:
 def inlined(function: Kernel) -> Kernel:
     """A lean kernel for one entry, which becomes part of the loop that calls it."""
     return kernel(function, _nrt=False, forceinline=True)
-
-
-def direct(compiled: Kernel) -> Kernel:
-    """A kernel for Python to call often, always with arguments of the types that it gets first.
-
-    numba's own check of the types takes longer than ten iterations of a small problem.
-    """
-    entry = compiled if numba.config.DISABLE_JIT else None  # type: ignore[attr-defined]
-
-    @wraps(compiled, updated=())
-    def call(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, arguments)))  # type: ignore[attr-defined]
-        return entry(*arguments)
-
-    return cast(Kernel, call)
-
-
-def outer(function: Kernel) -> Kernel:
-    """A lean kernel that only Python calls, directly."""
-    return direct(lean_kernel(function))
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux_core.arrays import Index, Vector, distinct_pairs
-from iplux_core.numerics.compiled import outer
+from iplux_core.numerics.compiled import lean_kernel
 
 BRANCHES = 8
 
@@ -25,7 +25,7 @@ def components(edges: Index, nodes: int) -> Index:
     return label
 
 
-@outer
+@lean_kernel
 def _unite(ends: Index, parent: Index) -> None:
     """Rem's union-find, in which a parent always comes before its child."""
     for e in range(ends.shape[1]):

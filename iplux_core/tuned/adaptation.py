@@ -1,6 +1,6 @@
 """Balance primal against dual steps, and fit each variable's step to its part near the solution.
 
-A variable that rests firmly on a bound gets a short step, which takes it out of its rows' metric;
+A variable that rests firmly on a bound gets a short step, which takes it out of its rows' preconditioner;
 one with room to move gets a long one. One that several owners share, or that sits on a curved
 limit, also moves its base step towards the ratio of its own travel to that of its price.
 
@@ -14,35 +14,45 @@ import numpy as np
 
 from iplux_core.arrays import Index, Mask, Vector, add_up
 from iplux_core.local.proximal import Costs, distance_to_a_corner, slopes
-from iplux_core.numerics.compiled import inlined, outer
+from iplux_core.numerics.compiled import inlined, lean_kernel
+from iplux_core.tuned.constants import (
+    BASE_GAIN,
+    BASE_NOISE,
+    BASE_RANGE,
+    BLUR,
+    BLURRED,
+    DRIFT,
+    FULL_BALANCES,
+    FULL_REFITS,
+    INHERITED_RANGE,
+    LARGEST_BALANCE,
+    LARGEST_PUSH,
+    LEAST_FREEDOM,
+    LEAST_USEFUL,
+    LONGEST,
+    LONGEST_FITTED,
+    OVERSHOOT,
+    PUSH_POWER,
+    REFIT_FADING,
+    SHORTEST,
+    SQUEEZE,
+    TINY,
+    USEFUL_STEP,
+    WEIGHT_RANGE,
+)
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Model, State, row_times
-
-# These were chosen by iteration counts over grids, plants, public programs and the problems of section V.
-SHORTEST, LONGEST, LONGEST_FITTED = 1e-14, 300.0, 1.3
-"""Factors on the base step: the extremes, and the largest where the base itself adapts."""
-BASE_RANGE, OMEGA_RANGE = 1e4, 1e13
-BASE_GAIN = 0.9
-BLUR, BLURRED = 0.2, 300
-"""Margins below this share of the typical travel count as noise. The share fades after so many iterations."""
-DRIFT, SQUEEZE = 5, 1e-3
-"""While prices travel so many times as far as variables, a refit cuts held variables' steps by up to this."""
-OVERSHOOT = 10
-"""It cuts them less if the prices would then go this many times as far as it takes to release one."""
-FADING = 200_000
-"""After this many iterations, changes shrink as the inverse square of the count."""
-TINY = 1e-60
 
 TRAVEL, COUNT, FITTED_TRAVEL, FITTED_COUNT, URGENCY = range(5)
 """The sums of a refit."""
 
 
-class Journey(NamedTuple):
+class Travel(NamedTuple):
     """Of each column since the last refit, in base steps: its squared travel, and that of its price."""
 
-    travel: Vector
-    pull: Vector
-    hold: Vector
+    primal: Vector
+    dual: Vector
+    margin: Vector
     """How far its price may change before it leaves a bound or kink."""
 
 
@@ -58,7 +68,7 @@ class Adaptation:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.base = engine, engine.step
         self._first: tuple[Vector, Model] | None = engine.step, engine.model
-        self.first_omega, self.fitted = engine.omega, (engine.metric.sharers > 1) | engine.lifted.tied
+        self.first_omega, self.fitted = engine.omega, (engine.preconditioner.sharers > 1) | engine.lifted.tied
         self._drifting = np.zeros(engine.parts.count, bool)
         self.tie = np.arange(len(self.base))
         """A function's own prox takes one step for all its variables, so those are fitted together."""
@@ -83,12 +93,15 @@ class Adaptation:
         self._x, self._y = self.engine.state.x1.copy(), self.engine.y1
 
     def resume(self, inherited: float) -> None:
-        """Start a solve with a share of the last ω's logarithm. Taken whole in a loop, it drifts."""
+        """Start a solve with a share of the last ω's logarithm."""
         ratio = self.engine.omega / self.first_omega
         ratio[ratio == 0] = 1
-        self.engine.omega = self.first_omega * np.minimum(np.maximum(ratio, 1e-2), 1e4) ** inherited
+        self.engine.omega = (
+            self.first_omega
+            * np.minimum(np.maximum(ratio, INHERITED_RANGE[0]), INHERITED_RANGE[1]) ** inherited
+        )
 
-    def balance(self, errors: Vector, tol: float, iteration: int) -> None:
+    def balance(self, errors: Vector, tol: float, restarts: int) -> None:
         """Move each part's ω halfway, in logarithm, to the ratio of dual to primal travel.
 
         `errors` has each part's infeasibility, stationarity and gap, and the rows' share of that gap.
@@ -98,12 +111,20 @@ class Adaptation:
             engine.model.part,
             engine.state,
             engine.step,
-            engine.metric.pull(engine.y1 - engine.state.y0),
+            engine.preconditioner.pull(engine.y1 - engine.state.y0),
             travel,
         )
         engine.parts.combine(travel)
         engine.omega = engine.omega.copy()
-        _balance(travel, errors, self.first_omega, float(tol), _fade(iteration), engine.omega, self._drifting)
+        _balance(
+            travel,
+            errors,
+            self.first_omega,
+            float(tol),
+            _fade(restarts, FULL_BALANCES),
+            engine.omega,
+            self._drifting,
+        )
 
     def refit(self, iteration: int) -> None:
         """New steps, from the travel since the last mark."""
@@ -112,7 +133,7 @@ class Adaptation:
             Steps(engine.step, self.base, engine.lifted.scale, self.fitted),
             np.zeros((5, engine.parts.count)),
         )
-        journey = Journey(np.empty(size), engine.metric.pull(dy), np.empty(size))
+        moved = Travel(np.empty(size), engine.preconditioner.pull(dy), np.empty(size))
         _trace(
             engine.model,
             engine.costs,
@@ -122,13 +143,13 @@ class Adaptation:
             self._drifting,
             self._x,
             dy,
-            journey,
+            moved,
             sums,
         )
         engine.parts.combine(sums)
         if engine.lifted.blocks:
             tied = np.bincount(self.tie)[self.tie]
-            for part in journey.travel, journey.pull:
+            for part in moved.primal, moved.dual:
                 part[:] = add_up(self.tie, part, size)[self.tie] / tied
         # A long run shows that small margins decide, so they are trusted more as it goes on.
         blur, step, self.base = BLUR * _fade(iteration, BLURRED), np.empty(size), np.empty(size)
@@ -139,35 +160,39 @@ class Adaptation:
             old,
             engine.omega,
             self._drifting,
-            journey,
+            moved,
             sums,
             blur,
             step,
             self.base,
         )
-        engine.set_step(step if iteration <= FADING else old.step * (step / old.step) ** _fade(iteration))
+        fade = _fade(iteration, FULL_REFITS, REFIT_FADING)
+        engine.set_step(step if fade == 1 else old.step * (step / old.step) ** fade)
 
 
-@outer
+@lean_kernel
 def _add_travel(part: Index, state: State, step: Vector, pull: Vector, travel: Vector) -> None:
     for j in range(len(step)):
         travel[0, part[j]] += (state.x1[j] - state.x0[j]) ** 2 / step[j]
         travel[1, part[j]] += pull[j] * step[j]
 
 
-@outer
+@lean_kernel
 def _balance(
     travel: Vector, errors: Vector, first: Vector, tol: float, fade: float, omega: Vector, drifting: Mask
 ) -> None:
     for part in range(len(omega)):
         ratio = math.sqrt((travel[1, part] / omega[part] ** 2 + TINY**2) / (travel[0, part] + TINY**2))
-        drifting[part], factor = ratio > DRIFT, math.sqrt(_within(ratio, 0.05, 20.0))
+        drifting[part], factor = (
+            ratio > DRIFT,
+            math.sqrt(_within(ratio, 1 / LARGEST_BALANCE, LARGEST_BALANCE)),
+        )
         rows, prices, gap, gap_of_rows = errors[0, part], errors[1, part], errors[2, part], errors[3, part]
         # At high prices, rows that seem met can still spoil the cost.
         if rows < tol / 10 and gap_of_rows > tol:
             rows = gap_of_rows
         # Once one side is done, its travel is rounding, which says nothing. The other side then needs help.
-        push = _within(((rows + TINY) / (prices + TINY)) ** 0.15, 0.1, 10.0)
+        push = _within(((rows + TINY) / (prices + TINY)) ** PUSH_POWER, 1 / LARGEST_PUSH, LARGEST_PUSH)
         # A slide along an almost flat edge would lower ω for ever, when only the rows are left to meet.
         if rows > tol and (prices < tol / 10 or max(prices, gap) < tol):
             factor = max(factor, push)
@@ -179,11 +204,11 @@ def _balance(
         if drifting[part] and prices > max(rows, 1.0):
             drifting[part], factor = False, push
         omega[part] = _within(
-            omega[part] * factor**fade, first[part] / OMEGA_RANGE, first[part] * OMEGA_RANGE
+            omega[part] * factor**fade, first[part] / WEIGHT_RANGE, first[part] * WEIGHT_RANGE
         )
 
 
-@outer
+@lean_kernel
 def _trace(
     model: Model,
     costs: Costs,
@@ -193,15 +218,15 @@ def _trace(
     drifting: Mask,
     x_before: Vector,
     dy: Vector,
-    journey: Journey,
+    moved: Travel,
     sums: Vector,
 ) -> None:
     for j in range(len(x_before)):
         part, x, price = model.part[j], state.x1[j], state.price[j]
         below, above = slopes(costs, j, x)
-        travel = journey.travel[j] = (x - x_before[j]) ** 2 / old.base[j]
-        pull = journey.pull[j] = journey.pull[j] * old.base[j] / omega[part] ** 2
-        hold = journey.hold[j] = max(0.0, min(-below - price, above + price))
+        travel = moved.primal[j] = (x - x_before[j]) ** 2 / old.base[j]
+        pull = moved.dual[j] = moved.dual[j] * old.base[j] / omega[part] ** 2
+        hold = moved.margin[j] = max(0.0, min(-below - price, above + price))
         # A mean of roots, so that a few variables that slide far do not blur the margins of all others.
         sums[TRAVEL, part] += math.sqrt(math.sqrt(travel + pull))
         sums[COUNT, part] += 1
@@ -214,7 +239,7 @@ def _trace(
             sums[URGENCY, part] += max(1 - max(0.0, min(-below - price, above + price)) / hold, 0.0) ** 2
 
 
-@outer
+@lean_kernel
 def _fit(
     of_column: Index,
     costs: Costs,
@@ -222,29 +247,28 @@ def _fit(
     old: Steps,
     omega: Vector,
     drifting: Mask,
-    journey: Journey,
+    moved: Travel,
     sums: Vector,
     blur: float,
     step: Vector,
     base: Vector,
 ) -> None:
     for j in range(len(x)):
-        part, unit, hold = of_column[j], math.sqrt(old.base[j]), journey.hold[j]
+        part, unit, hold = of_column[j], math.sqrt(old.base[j]), moved.margin[j]
         # The room that a variable has, over the force that holds it. Smaller margins than the noise blur.
         noise = blur * (sums[TRAVEL, part] / sums[COUNT, part]) ** 2 + TINY
         freedom = (distance_to_a_corner(costs, j, x[j]) / unit + noise) / (hold / omega[part] * unit + noise)
-        # A step far beyond 1 / curvature moves a variable no further, and only slows its rows.
-        useful = max(1.5 * omega[part] / (costs.curvature[j] * old.base[j]), 1e-3)
-        freedom = _within(min(freedom, useful), 1e-6, LONGEST_FITTED if old.fitted[j] else LONGEST)
+        useful = max(USEFUL_STEP * omega[part] / (costs.curvature[j] * old.base[j]), LEAST_USEFUL)
+        freedom = _within(min(freedom, useful), LEAST_FREEDOM, LONGEST_FITTED if old.fitted[j] else LONGEST)
         before = old.step[j] / old.base[j]
         relative = math.sqrt(before * freedom)
-        if drifting[part] and journey.travel[j] == 0 and hold > 0:
+        if drifting[part] and moved.primal[j] == 0 and hold > 0:
             squeeze = _within(math.sqrt(sums[URGENCY, part]) / OVERSHOOT, SQUEEZE, 1.0)
             relative = max(min(relative, squeeze * before), SHORTEST)
         base[j] = old.base[j]
         if old.fitted[j]:
-            noise = 0.7 * math.sqrt(sums[FITTED_TRAVEL, part] / sums[FITTED_COUNT, part]) + TINY
-            ratio = (math.sqrt(journey.travel[j]) + noise) / (math.sqrt(journey.pull[j]) + noise)
+            noise = BASE_NOISE * math.sqrt(sums[FITTED_TRAVEL, part] / sums[FITTED_COUNT, part]) + TINY
+            ratio = (math.sqrt(moved.primal[j]) + noise) / (math.sqrt(moved.dual[j]) + noise)
             first = old.scale[j] ** 2
             base[j] = _within(base[j] * ratio**BASE_GAIN, first / BASE_RANGE, first * BASE_RANGE)
         step[j] = base[j] * relative
@@ -255,5 +279,5 @@ def _within(value: float, lowest: float, highest: float) -> float:
     return min(max(value, lowest), highest)
 
 
-def _fade(iteration: int, after: int = FADING) -> float:
-    return min(1.0, (after / iteration) ** 2)
+def _fade(count: int, after: int, power: float = 2) -> float:
+    return min(1.0, (after / count) ** power)

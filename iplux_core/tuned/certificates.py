@@ -17,30 +17,22 @@ from iplux_core.comms.comms import collective
 from iplux_core.method import Iterate
 from iplux_core.problems.solution import Status
 from iplux_core.tuned import kernels
+from iplux_core.tuned.constants import EXACT, FADED, FAR, PINNED, SUSPICIOUS
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.pace import Pace
-from iplux_core.tuned.yardstick import Yardstick
-
-EXACT = 1e-11
-SUSPICIOUS = 30
-"""A drift is worth polishing if it rules out all solutions within this many times the iterate's size."""
-FAR = 1e4
-"""A curved set or a user's function is probed this many times the iterate's size away."""
-FADED = 0.05
-"""A candidate that polishing shrinks to this was no proof."""
-PINNED = 1e-6
+from iplux_core.tuned.normalisation import Normalisation
+from iplux_core.tuned.restarts import Restarts
 
 
-def suspect(engine: Engine, yardstick: Yardstick, unmet: Mask, tol: float) -> "Search | None":
+def suspect(engine: Engine, norms: Normalisation, unmet: Mask, tol: float) -> "Search | None":
     """A search for a proof, if the iterates drift as along one. `unmet` marks the parts with unmet rows."""
     # y is the better proof once it dwarfs the costs; its last step does not depend on them.
     last = engine.state.dy if engine.lossy is None else engine.y1 - engine.state.y0
     for weights in (engine.y1, last):
-        if (conflict := Conflict(engine, weights * unmet[engine.lifted.row_part], yardstick, tol)).likely():
+        if (conflict := Conflict(engine, weights * unmet[engine.lifted.row_part], norms, tol)).likely():
             return conflict
     if (
         not engine.costless
-        and (descent := Descent(engine, engine.state.x1 - engine.state.x0, yardstick)).likely()
+        and (descent := Descent(engine, engine.state.x1 - engine.state.x0, norms)).likely()
     ):
         return descent
     return None
@@ -55,26 +47,26 @@ class Search(ABC):
     """The directions in which each variable can go on for ever."""
     parts: Mask
 
-    def __init__(self, engine: Engine, yardstick: Yardstick) -> None:
-        self.scale = yardstick.readings.size.copy()
+    def __init__(self, engine: Engine, norms: Normalisation) -> None:
+        self.scale = norms.magnitudes.size.copy()
         self.engine, self.x = engine, engine.state.x1.copy()
-        self.absolute = engine.metric.absolute
+        self.absolute = engine.preconditioner.absolute
         self.row_size = engine.times(self.absolute[0], self.scale)
         engine.halo.share(self.row_size)
         self.proof: Iterate | None = None
         self.refuted = False
-        self._pace = Pace()
+        self._restarts = Restarts()
 
     def advance(self, count: int) -> None:
-        pace, twin = self._pace, self._twin
-        if pace.k == 0 or pace.restart_due:
+        restarts, twin = self._restarts, self._twin
+        if restarts.k == 0 or restarts.restart_due:
             self.vector = self._corrected()
-            pace.restart()
-            pace.note(1, self._load())
+            restarts.restart()
+            restarts.note(1, self._load())
             twin.place(0, 0)
             twin.anchor()
-        twin.run(pace.k - 1, count, pace.anchored)
-        pace.note(count, self._check(self._corrected()))
+        twin.run(restarts.k - 1, count, restarts.anchored)
+        restarts.note(count, self._check(self._corrected()))
 
     @collective
     def _twin(self) -> Engine:
@@ -114,11 +106,11 @@ class Search(ABC):
 class Conflict(Search):
     status = Status.INFEASIBLE
 
-    def __init__(self, engine: Engine, weights: Vector, yardstick: Yardstick, tol: float) -> None:
-        super().__init__(engine, yardstick)
+    def __init__(self, engine: Engine, weights: Vector, norms: Normalisation, tol: float) -> None:
+        super().__init__(engine, norms)
         self.vector, self.residual = weights, engine.state.residual.copy()
         self.least = np.zeros(len(weights))
-        self.least[engine.own] = 1e-3 * tol * yardstick.marks.unit
+        self.least[engine.own] = 1e-3 * tol * norms.normalisers.unit
         self.least += 1e-14 * (engine.times(self.absolute[0], abs(self.x)) + abs(engine.b))
         # A far bound would make much of a small error, so it is taken for none.
         self.curved, near = engine.lifted.curved, SUSPICIOUS * self.scale
@@ -202,8 +194,8 @@ class Conflict(Search):
 class Descent(Search):
     status = Status.UNBOUNDED
 
-    def __init__(self, engine: Engine, direction: Vector, yardstick: Yardstick) -> None:
-        super().__init__(engine, yardstick)
+    def __init__(self, engine: Engine, direction: Vector, norms: Normalisation) -> None:
+        super().__init__(engine, norms)
         costs, groups = engine.costs, engine.groups
         self.lower = np.where(np.isfinite(costs.lower) | (costs.curvature > 0), 0, -np.inf)
         self.upper = np.where(np.isfinite(costs.upper) | (costs.curvature > 0), 0, np.inf)

@@ -17,7 +17,7 @@ from iplux_core.placement.sizes import home
 from iplux_core.tuned import kernels
 from iplux_core.tuned.blocks import Blocks
 from iplux_core.tuned.lifting import lift
-from iplux_core.tuned.metric import Metric
+from iplux_core.tuned.preconditioner import Preconditioner
 
 
 class Iteration(Protocol):
@@ -35,7 +35,9 @@ class Engine:
         self.blocks, self.groups = Blocks(lifted.blocks), lifted.groups
         self.own, self._has_limits = slice(lifted.own_rows), shard.layout.inequality.any()
         self.halo = self._link_ghosts()
-        self.metric = Metric(lifted.matrix, lifted.holder, lifted.owner, lifted.own_rows, self.halo)
+        self.preconditioner = Preconditioner(
+            lifted.matrix, lifted.holder, lifted.owner, lifted.own_rows, self.halo
+        )
         self.lossy: Iteration | None = None
         """The form of the iteration that survives lost messages, while it is in use."""
         self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
@@ -80,7 +82,7 @@ class Engine:
     def load_entries(self) -> None:
         stated, weights = self.shard.coupling[Kind.LINEAR].weight, self.lifted.matrix.weight.copy()
         weights[: len(stated)] = stated
-        self.metric.set_entries(weights)
+        self.preconditioner.set_entries(weights)
 
     def load_rhs(self) -> None:
         lifted, rhs = self.lifted, self.shard.rhs[self.shard.own_slots]
@@ -153,9 +155,14 @@ class Engine:
         return twin
 
     def set_step(self, step: Vector) -> None:
-        metric, lifted = self.metric, self.lifted
+        preconditioner, lifted = self.preconditioner, self.lifted
         self.model = kernels.Model(
-            metric.A, metric.At, self.b, metric.factor(step), lifted.part, lifted.row_part
+            preconditioner.A,
+            preconditioner.At,
+            self.b,
+            preconditioner.factor(step),
+            lifted.part,
+            lifted.row_part,
         )
         self.step = step
         self.comms.links.factorisations += 1
@@ -196,10 +203,10 @@ class Engine:
         kernels.residual(model, state.x1, state.residual)
         self.halo.collect(state.residual)
 
-    def measure(self, marks: kernels.Marks) -> Vector:
+    def measure(self, normalisers: kernels.Normalisers) -> Vector:
         """The complete `SUMS`."""
         sums = np.empty((len(kernels.SUMS), self.parts.count))
-        kernels.measure(self.model, self.costs, marks, self.state, self.constant, sums)
+        kernels.measure(self.model, self.costs, normalisers, self.state, self.constant, sums)
         if self.blocks.costs and not self.costless:
             # A prox lands in its own set, so an infinite value there is only rounding.
             values = np.nan_to_num(self.blocks.values(self.state.x1), posinf=0)

@@ -10,13 +10,12 @@ import qdldl
 import scipy.sparse as sp
 
 from iplux_core.arrays import Compact, Index, Vector, compact
-from iplux_core.numerics.compiled import counting_sort, kernel, outer
+from iplux_core.numerics.compiled import counting_sort, kernel, lean_kernel
+from iplux_core.tuned.constants import REGULARISATION
 from iplux_core.tuned.substitution import HALF, WIDTH, Factor, Panels, Sweep, spread
 
 LOWEST_PANEL = 6
 """With fewer rows, a panel costs more than it saves."""
-REGULARISATION = 1e-13
-"""Relative to the diagonal. It lets an agent own rows that repeat or contradict each other."""
 
 
 class Plan(NamedTuple):
@@ -94,7 +93,7 @@ def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
     return L.indptr.astype(np.intp), L.indices.astype(np.intp), order.astype(np.intp)
 
 
-@outer
+@lean_kernel
 def _factor(plan: Plan, panels: Panels, values: Vector, work: Vector, L: Vector, factor: Factor) -> None:
     """Row by row: each is a triangular solve with the rows before it."""
     inverse_pivot, flat = factor.inverse_pivot, len(factor.down)

@@ -14,10 +14,9 @@ import numpy as np
 
 from iplux_core.arrays import Compact, Index, Mask, Vector
 from iplux_core.local.proximal import Costs, Groups, meet_limits, separable_cost, separable_prox, slopes
-from iplux_core.numerics.compiled import direct, inlined, lean_kernel, outer
+from iplux_core.numerics.compiled import inlined, lean_kernel
+from iplux_core.tuned.constants import RELAXATION
 from iplux_core.tuned.substitution import Factor, substitute
-
-RELAXATION = 1.7
 
 
 class Matrix(NamedTuple):
@@ -55,12 +54,12 @@ class State(NamedTuple):
     omega: Vector
 
 
-class Marks(NamedTuple):
+class Normalisers(NamedTuple):
     """What a check measures each column and row against. Errors within their noise do not count."""
 
     price: Vector
     price_noise: Vector
-    lever: Vector
+    displacement: Vector
     """How far a column has moved from its home, which makes an error in its price one in the cost."""
     tied: Mask
     """Whether a column is part of a limit or a function of several."""
@@ -88,12 +87,12 @@ def multiply(matrix: Matrix, x: Vector, out: Vector) -> None:
 
 
 @lean_kernel
-def _residual(model: Model, x: Vector, out: Vector) -> None:
+def residual(model: Model, x: Vector, out: Vector) -> None:
     for i in range(len(out)):
         out[i] = row_times(model.A, i, x) - model.b[i]
 
 
-@outer
+@lean_kernel
 def anchor(model: Model, state: State, step: Vector, omega: Vector) -> None:
     """Start a new run of steps from where the last step led."""
     for j in range(len(step)):
@@ -105,7 +104,7 @@ def anchor(model: Model, state: State, step: Vector, omega: Vector) -> None:
 
 
 @lean_kernel
-def _primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
+def primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
     """Move the state by the last step, then take x⁺. Loops without branches or gathers become vector code."""
     x, x1, y, tau, v, price = state.x, state.x1, state.y, state.tau, state.v, state.price
     if anchored:
@@ -127,21 +126,21 @@ def _primal_step(model: Model, costs: Costs, groups: Groups, state: State, k: in
 
 
 @lean_kernel
-def _reflect(model: Model, state: State) -> None:
+def reflect(model: Model, state: State) -> None:
     for j in range(len(state.x)):
         state.v[j] = 2 * state.x1[j] - state.x[j]
-    _residual(model, state.v, state.reflected_residual)
-
-
-@outer
-def primal_half(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
-    """All of a step that comes before the messages to the owners."""
-    _primal_step(model, costs, groups, state, k, anchored)
-    _reflect(model, state)
+    residual(model, state.v, state.reflected_residual)
 
 
 @lean_kernel
-def solve_for_dy(S: Factor, state: State) -> None:
+def primal_half(model: Model, costs: Costs, groups: Groups, state: State, k: int, anchored: bool) -> None:
+    """All of a step that comes before the messages to the owners."""
+    primal_step(model, costs, groups, state, k, anchored)
+    reflect(model, state)
+
+
+@lean_kernel
+def dual_step(S: Factor, state: State) -> None:
     dy = state.dy
     for i in range(len(S.inverse_pivot)):
         dy[i] = state.omega[i] * state.reflected_residual[i]
@@ -153,8 +152,10 @@ def beyond(value: float, noise: float) -> float:
     return value - min(max(value, -noise), noise)
 
 
-@outer
-def measure(model: Model, costs: Costs, marks: Marks, state: State, constant: Vector, sums: Vector) -> None:
+@lean_kernel
+def measure(
+    model: Model, costs: Costs, normalisers: Normalisers, state: State, constant: Vector, sums: Vector
+) -> None:
     """This shard's terms of the `SUMS`, with a column for each part."""
     for part in range(len(constant)):
         for row in range(len(sums)):
@@ -163,7 +164,7 @@ def measure(model: Model, costs: Costs, marks: Marks, state: State, constant: Ve
     for j in range(len(state.x)):
         x, part, tau = state.x1[j], model.part[j], state.tau[j]
         dx, price_change = x - state.x[j], row_times(model.At, j, state.dy)
-        if marks.tied[j]:
+        if normalisers.tied[j]:
             # The prox gives a subgradient, unless the step was too short to show in floating point.
             error = price_change - dx / tau
             error += math.copysign(1e-16 * x / tau, error)
@@ -171,25 +172,25 @@ def measure(model: Model, costs: Costs, marks: Marks, state: State, constant: Ve
             below, above = slopes(costs, j, x)
             price = state.price[j] + price_change
             error = max(below + price, 0.0) + min(above + price, 0.0)
-        error = beyond(error, marks.price_noise[j])
+        error = beyond(error, normalisers.price_noise[j])
         cost += separable_cost(costs, j, x)
-        gap += marks.lever[j] * error
+        gap += normalisers.displacement[j] * error
         movement += dx * (dx / tau - 2 * price_change)
-        worst = max(worst, abs(error) / marks.price[j])
+        worst = max(worst, abs(error) / normalisers.price[j])
         if j + 1 == len(state.x) or model.part[j + 1] != part:
             sums[COST, part] += cost
             sums[DUAL_GAP, part] += gap
             sums[MOVEMENT, part] += movement
             sums[STATIONARITY, part] = max(sums[STATIONARITY, part], worst)
             cost = gap = movement = worst = 0.0
-    for i in range(len(marks.unit)):
-        part, error = model.row_part[i], beyond(state.residual[i], marks.row_noise[i])
+    for i in range(len(normalisers.unit)):
+        part, error = model.row_part[i], beyond(state.residual[i], normalisers.row_noise[i])
         sums[PRIMAL_GAP, part] += (state.y[i] + state.dy[i]) * error
         sums[MOVEMENT, part] += state.dy[i] * state.reflected_residual[i]
-        sums[INFEASIBILITY, part] = max(sums[INFEASIBILITY, part], abs(error) / marks.unit[i])
+        sums[INFEASIBILITY, part] = max(sums[INFEASIBILITY, part], abs(error) / normalisers.unit[i])
 
 
-@outer
+@lean_kernel
 def add_movement(model: Model, state: State, movement: Vector) -> None:
     """The `MOVEMENT` alone. It needs no product, since A (x⁺ - x) is the difference of the two residuals."""
     total = 0.0
@@ -201,7 +202,7 @@ def add_movement(model: Model, state: State, movement: Vector) -> None:
         movement[model.row_part[i]] += state.dy[i] * (2 * state.residual[i] - state.reflected_residual[i])
 
 
-@outer
+@lean_kernel
 def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None:
     """From complete sums, each part's cost, squared movement, infeasibility, stationarity and gap.
 
@@ -215,16 +216,12 @@ def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None
         table[5, part] = abs(sums[PRIMAL_GAP, part]) / unit
 
 
-@outer
+@lean_kernel
 def run_alone(
     model: Model, costs: Costs, groups: Groups, state: State, k: int, count: int, anchored: bool
 ) -> None:
     """`count` steps, for a shard that needs neither other shards nor Python in between."""
     for step in range(k, k + count):
-        _primal_step(model, costs, groups, state, step, anchored)
-        _reflect(model, state)
-        solve_for_dy(model.S, state)
-
-
-residual, reflect = direct(_residual), direct(_reflect)
-primal_step, dual_step = direct(_primal_step), direct(solve_for_dy)
+        primal_step(model, costs, groups, state, step, anchored)
+        reflect(model, state)
+        dual_step(model.S, state)

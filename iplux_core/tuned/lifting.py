@@ -251,10 +251,10 @@ class _Lifter:
             return
         # The objective's terms get a t in each part, since one for all would tie the parts together.
         agents = len(self.layout.agents)
-        slot, cell, group = distinct_pairs(
+        slot, holding, group = distinct_pairs(
             both.row, self.part[both.column] * agents + self.holder[both.column]
         )
-        holder, like = cell % agents, np.full(len(cell), -1)
+        holder, like = holding % agents, np.full(len(holding), -1)
         np.maximum.at(like, group, np.where(both.row == OBJECTIVE, both.column, -1))
         reach = self.scale[both.column]
         rate = np.minimum(abs(exponentials.parameter) * reach[len(squares.row) :], 5)

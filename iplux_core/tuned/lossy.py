@@ -19,18 +19,16 @@ import numpy as np
 from iplux_core.arrays import Index, Mask, Vector
 from iplux_core.comms.simulation import Channel, SimulatedLinks
 from iplux_core.local.proximal import Costs, Groups, prox
-from iplux_core.numerics.compiled import inlined, outer
+from iplux_core.numerics.compiled import inlined, lean_kernel
 from iplux_core.tuned import kernels
+from iplux_core.tuned.constants import EARLIEST_LOSSY_STALL, RELAXATION
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Model, State
-from iplux_core.tuned.metric import Runs, run_times
-
-FIRST_STALL, PROGRESS = 200, 0.5
-"""A run stalls if its error has not fallen to this share while its iterations doubled."""
+from iplux_core.tuned.preconditioner import Runs, run_times
 
 
 class Copies(NamedTuple):
-    """One for each run of the metric."""
+    """One for each run of the preconditioner."""
 
     at_holder: Vector
     anchor: Vector
@@ -40,7 +38,7 @@ class Copies(NamedTuple):
 
 class DouglasRachford:
     def __init__(self, engine: Engine, links: SimulatedLinks) -> None:
-        runs, lifted, route = engine.metric.runs, engine.lifted, engine.halo.route
+        runs, lifted, route = engine.preconditioner.runs, engine.lifted, engine.halo.route
         holder, owner = lifted.holder[runs.run_column], lifted.owner[runs.row[runs.run_start[:-1]]]
         self.engine, self.copies = engine, Copies(*np.zeros((4, len(holder))))
         self._to_owners = Channel(links, route, holder, owner)
@@ -49,17 +47,27 @@ class DouglasRachford:
 
     def review(self, iteration: int, error: float) -> None:
         """Stale copies blur a slow drift, such as that of a problem without a solution."""
-        self.stalled = iteration >= FIRST_STALL and not error < PROGRESS * self._last_error
+        self.stalled = iteration >= EARLIEST_LOSSY_STALL and not error < self._last_error / 2
         self._last_error = error
 
     def anchor(self) -> None:
-        _begin(self.engine.metric.runs, self.engine.metric.sharers, self.engine.state, self.copies)
+        _begin(
+            self.engine.preconditioner.runs,
+            self.engine.preconditioner.sharers,
+            self.engine.state,
+            self.copies,
+        )
         self._to_owners.clear()
         self._to_holders.clear()
 
     def run(self, k: int, count: int, anchored: bool) -> None:
         engine, copies = self.engine, self.copies
-        model, state, runs, sharers = engine.model, engine.state, engine.metric.runs, engine.metric.sharers
+        model, state, runs, sharers = (
+            engine.model,
+            engine.state,
+            engine.preconditioner.runs,
+            engine.preconditioner.sharers,
+        )
         for step in range(k, k + count):
             _hold(runs, sharers, engine.costs, engine.groups, state, copies, step, anchored)
             if engine.blocks:
@@ -70,7 +78,7 @@ class DouglasRachford:
             kernels.dual_step(model.S, state)
             engine.halo.share(state.dy, counted=False)
             _answer(runs, sharers, state, copies)
-            weight = (step + 1) / (step + 2) if anchored else kernels.RELAXATION / 2
+            weight = (step + 1) / (step + 2) if anchored else RELAXATION / 2
             _move(copies, self._to_holders.carry(copies.sent), weight, anchored)
             engine.steps += 1
         _as_a_step(model, state)
@@ -79,7 +87,12 @@ class DouglasRachford:
     def movement(self) -> Vector:
         engine, squares = self.engine, np.zeros(self.engine.parts.count)
         _add_movement(
-            engine.model.part, engine.metric.runs, engine.metric.sharers, engine.state, self.copies, squares
+            engine.model.part,
+            engine.preconditioner.runs,
+            engine.preconditioner.sharers,
+            engine.state,
+            self.copies,
+            squares,
         )
         return squares
 
@@ -91,7 +104,7 @@ def _pull(runs: Runs, sharers: Index, state: State, r: int) -> float:
     return sharers[j] * state.tau[j] * run_times(runs, r, state.y)
 
 
-@outer
+@lean_kernel
 def _begin(runs: Runs, sharers: Index, state: State, copies: Copies) -> None:
     for r in range(len(copies.sent)):
         x, pull = state.x1[runs.run_column[r]], _pull(runs, sharers, state, r)
@@ -99,7 +112,7 @@ def _begin(runs: Runs, sharers: Index, state: State, copies: Copies) -> None:
         copies.at_owner[r] = x + pull
 
 
-@outer
+@lean_kernel
 def _hold(
     runs: Runs,
     sharers: Index,
@@ -117,19 +130,19 @@ def _hold(
         elif anchored or k == 0:  # a variable in no row is its own copy
             v[j] = x0[j] + k / (k + 1) * (2 * x1[j] - v[j] - x0[j])
         else:
-            v[j] += kernels.RELAXATION * (x1[j] - v[j])
+            v[j] += RELAXATION * (x1[j] - v[j])
     for r in range(len(copies.sent)):
         state.v[runs.run_column[r]] += copies.at_holder[r] / sharers[runs.run_column[r]]
     prox(costs, groups, state.v, state.tau, state.x1)
 
 
-@outer
+@lean_kernel
 def _reflect(runs: Runs, state: State, copies: Copies) -> None:
     for r in range(len(copies.sent)):
         copies.sent[r] = 2 * state.x1[runs.run_column[r]] - copies.at_holder[r]
 
 
-@outer
+@lean_kernel
 def _add_terms(model: Model, runs: Runs, sharers: Index, state: State, copies: Copies, fresh: Mask) -> None:
     """y changes by a correction, so that its rounding stays that of the residual."""
     residual = state.reflected_residual
@@ -143,7 +156,7 @@ def _add_terms(model: Model, runs: Runs, sharers: Index, state: State, copies: C
             residual[runs.row[e]] += runs.value[e] * copy
 
 
-@outer
+@lean_kernel
 def _answer(runs: Runs, sharers: Index, state: State, copies: Copies) -> None:
     for i in range(len(state.y)):
         state.y[i] += state.dy[i]
@@ -152,7 +165,7 @@ def _answer(runs: Runs, sharers: Index, state: State, copies: Copies) -> None:
         copies.sent[r] = copies.at_owner[r] - 2 * _pull(runs, sharers, state, r)
 
 
-@outer
+@lean_kernel
 def _move(copies: Copies, fresh: Mask, weight: float, anchored: bool) -> None:
     for r in range(len(fresh)):
         if fresh[r]:
@@ -160,7 +173,7 @@ def _move(copies: Copies, fresh: Mask, weight: float, anchored: bool) -> None:
             copies.at_holder[r] = base + weight * (copies.sent[r] - base)
 
 
-@outer
+@lean_kernel
 def _as_a_step(model: Model, state: State) -> None:
     """The x from which a primal step with the owners' y would have led to x1."""
     kernels.multiply(model.At, state.y, state.price)
@@ -168,7 +181,7 @@ def _as_a_step(model: Model, state: State) -> None:
         state.x[j] = state.v[j] + state.tau[j] * state.price[j]
 
 
-@outer
+@lean_kernel
 def _add_movement(
     part: Index, runs: Runs, sharers: Index, state: State, copies: Copies, movement: Vector
 ) -> None:

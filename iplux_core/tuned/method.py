@@ -12,17 +12,18 @@ from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status
 from iplux_core.tuned import certificates, kernels
 from iplux_core.tuned.adaptation import Adaptation
+from iplux_core.tuned.constants import (
+    FIRST_ROLLING_SEARCH,
+    LEAST_SEARCH,
+    REFIT_AFTER,
+    REFIT_SHARE,
+    ROLLING_MEMORY,
+)
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.lossy import DouglasRachford
-from iplux_core.tuned.pace import Pace
-from iplux_core.tuned.yardstick import Yardstick
+from iplux_core.tuned.normalisation import Normalisation
+from iplux_core.tuned.restarts import Restarts
 
-ROLLING_MEMORY = 0.5
-REFIT_AFTER, REFIT_SHARE = 20, 0.07
-"""The steps are refitted, at a restart, once so many iterations have passed, and this share of all."""
-FIRST_ROLLING_SEARCH = 200
-LEAST_SEARCH = 400
-"""A search for a proof may take this many iterations, or as many as the solve has taken."""
 OMEGA, LEVEL, STEP, BASE = -1, -2, -3, -4
 """The tags of what the state holds beside the iterate."""
 
@@ -46,12 +47,12 @@ class TunedMethod(Method):
     def __init__(self, shard: Shard, rolling: bool) -> None:
         self.shard, self.engine, self.rolling = shard, Engine(shard), rolling
         self._lossy: DouglasRachford | None = None
-        self.adaptation, self.yardstick = Adaptation(self.engine), Yardstick(self.engine)
+        self.adaptation, self.norms = Adaptation(self.engine), Normalisation(self.engine)
         engine = self.engine
         self._restated, self._curved = shard.comms.maximum(
             len(engine.step) > shard.size, len(engine.groups.level)
         )
-        self.adaptation.first_omega = self.yardstick.typical_costs(new_costs=True)
+        self.adaptation.first_omega = self.norms.typical_costs(new_costs=True)
         self.reset()
 
     def reset(self) -> None:
@@ -59,7 +60,7 @@ class TunedMethod(Method):
         self.adaptation.forget()
         engine.omega, self._cold = np.zeros(engine.parts.count), True
         engine.place(0, 0)
-        self.yardstick.level[:] = 0
+        self.norms.level[:] = 0
 
     def warm_start(self) -> Iterate | None:
         if self._cold:
@@ -100,14 +101,14 @@ class TunedMethod(Method):
             engine.load_rhs()
         engine.find_home_of_limits()
         # To ask whether any agent's cost is new would take as long as this sum.
-        self.adaptation.first_omega = self.yardstick.typical_costs(new_costs=new_costs)
+        self.adaptation.first_omega = self.norms.typical_costs(new_costs=new_costs)
         if self.rolling:
             self.adaptation.forget()
         engine.groups.multiplier[:] = 0
         self.adaptation.resume(ROLLING_MEMORY if self.rolling else 1)
-        self.yardstick.begin(remember=self.rolling)
+        self.norms.begin(remember=self.rolling)
         self._refresh_at, self._searched, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
-        self._pace = Pace(curved=self._curved > 0)
+        self._restarts = Restarts(curved=self._curved > 0)
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None
@@ -119,26 +120,26 @@ class TunedMethod(Method):
         self._cold = False
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
-        pace = self._pace
+        restarts = self._restarts
         if self._search is not None:
             return self._look(self._search, count)
-        if pace.restart_due:
+        if restarts.restart_due:
             self._restart(tol)
-        if pace.iteration == 0:  # a warm start may be the answer already
+        if restarts.iteration == 0:  # a warm start may be the answer already
             self._last = self._run(1, tol)
             count = 0 if self._last.within(tol) else count - 1
-        elif pace.k == 0 and count > 1:
-            self.engine.run(0, 1, pace.anchored)
-            pace.note(1, self.engine.movement())
+        elif restarts.k == 0 and count > 1:
+            self.engine.run(0, 1, restarts.anchored)
+            restarts.note(1, self.engine.movement())
             count -= 1
         if count:
             self._last = self._run(count, tol)
         if self._done(self._last, tol):
             return self._last, Status.UNBOUNDED if self.engine.costless else Status.OPTIMAL
-        if pace.stalled and pace.iteration >= self._search_at:
-            self._search = certificates.suspect(self.engine, self.yardstick, self._errors[0] > tol, tol)
-            self._search_until = self._searched + max(LEAST_SEARCH, pace.iteration)
-            self._search_at = pace.iteration + pace.iteration // 5
+        if restarts.stalled and restarts.iteration >= self._search_at:
+            self._search = certificates.suspect(self.engine, self.norms, self._errors[0] > tol, tol)
+            self._search_until = self._searched + max(LEAST_SEARCH, restarts.iteration)
+            self._search_at = restarts.iteration + restarts.iteration // 5
             self.suspicion = self._search.status if self._search else None
         return self._last, None
 
@@ -155,35 +156,35 @@ class TunedMethod(Method):
     def labels(self) -> Labels:
         columns = self.engine.lifted.column_labels
         rows = self.engine.lifted.row_labels
-        leaders = self.yardstick.leaders
+        leaders = self.norms.leaders
         steps = [columns._replace(tag=tag - 2 * columns.tag) for tag in (STEP, BASE) if not self.rolling]
-        by_cell = [Labels.of(len(leaders), tag, column=leaders) for tag in (OMEGA, LEVEL)]
-        return Labels.join([columns, rows, *steps, *by_cell])
+        by_holding = [Labels.of(len(leaders), tag, column=leaders) for tag in (OMEGA, LEVEL)]
+        return Labels.join([columns, rows, *steps, *by_holding])
 
     @property
     def state(self) -> Vector:
-        engine, yardstick = self.engine, self.yardstick
+        engine, norms = self.engine, self.norms
         steps = [] if self.rolling else [engine.step, self.adaptation.base]
-        by_cell = engine.omega[yardstick.cell_part[yardstick.cells]], yardstick.level[yardstick.cells]
-        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, *by_cell])
+        by_holding = engine.omega[norms.holding_part[norms.holdings]], norms.level[norms.holdings]
+        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, *by_holding])
 
     @state.setter
     def state(self, values: Vector) -> None:
-        engine, yardstick, size, cells = (
+        engine, norms, size, holdings = (
             self.engine,
-            self.yardstick,
+            self.norms,
             len(self.engine.step),
-            self.yardstick.cells,
+            self.norms.holdings,
         )
-        last = len(values) - len(cells)
-        steps = values[size + engine.lifted.own_rows : last - len(cells)]
-        omega, yardstick.level[cells] = values[last - len(cells) : last], values[last:]
+        last = len(values) - len(holdings)
+        steps = values[size + engine.lifted.own_rows : last - len(holdings)]
+        omega, norms.level[holdings] = values[last - len(holdings) : last], values[last:]
         if not self.rolling:
             step, self.adaptation.base = steps[:size], steps[size:]
             if self.shard.comms.anywhere(not np.array_equal(step, engine.step)):
                 engine.set_step(step)
         engine.omega = engine.parts.combine(
-            largest(yardstick.cell_part[cells], omega, engine.parts.count)[None], 1
+            largest(norms.holding_part[holdings], omega, engine.parts.count)[None], 1
         )[0]
         self._cold = not self.shard.comms.anywhere(np.count_nonzero(omega))
         self.shift(values)
@@ -205,21 +206,21 @@ class TunedMethod(Method):
         """A lossy run that has stalled goes on with messages that are repeated until they arrive."""
         self.engine.lossy = None if self._lossy is None or self._lossy.stalled else self._lossy
         self.engine.anchor()
-        self._pace.restart()
+        self._restarts.restart()
 
     def _begin(self) -> None:
         self._anchor()
-        self._refitted_at = self._pace.iteration
+        self._refitted_at = self._restarts.iteration
         self.adaptation.mark()
 
     def _run(self, count: int, tol: float) -> Residuals:
-        engine, pace, shard = self.engine, self._pace, self.shard
-        engine.run(pace.k, count, pace.anchored)
-        iteration = pace.iteration + count
+        engine, restarts, shard = self.engine, self._restarts, self.shard
+        engine.run(restarts.k, count, restarts.anchored)
+        iteration = restarts.iteration + count
         if fresh := iteration >= self._refresh_at:
             self._refresh(iteration, tol)
         residuals, movement = self._judge(iteration)
-        pace.note(count, movement)
+        restarts.note(count, movement)
         if fresh and self._lossy:
             self._lossy.review(iteration, max(residuals[2:]))
         if self._done(residuals, tol) and not fresh:
@@ -229,25 +230,25 @@ class TunedMethod(Method):
             return residuals
         # Lifting splits some rows into several, so before stopping they are judged as the user stated them.
         residual, rounding = shard.residual(engine.state.x1[engine.lifted.source])
-        excess = (shard.excess(residual) - rounding) / self.yardstick.row_unit
+        excess = (shard.excess(residual) - rounding) / self.norms.row_unit
         (violation,) = shard.comms.maximum(excess[shard.counts_row].max(initial=0))
         return residuals._replace(infeasibility=max(residuals.infeasibility, violation))
 
     def _refresh(self, iteration: int, tol: float) -> None:
-        self.yardstick.refresh(tol)
+        self.norms.refresh(tol)
         self._refresh_at = 2 * iteration + 5
 
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
         engine = self.engine
-        sums, table = engine.measure(self.yardstick.marks), np.empty((6, engine.parts.count))
-        kernels.judge(sums, engine.omega, self.yardstick.cost_unit, table)
+        sums, table = engine.measure(self.norms.normalisers), np.empty((6, engine.parts.count))
+        kernels.judge(sums, engine.omega, self.norms.cost_unit, table)
         self._errors = table[2:]
         cost, movement, *errors = engine.parts.overall(table[:5], 3)
         return Residuals(iteration + self._searched, cost, *errors), math.sqrt(max(movement, 0))
 
     def _restart(self, tol: float) -> None:
-        iteration = self._pace.iteration
-        self.adaptation.balance(self._errors, tol, iteration)
+        iteration = self._restarts.iteration
+        self.adaptation.balance(self._errors, tol, self._restarts.count)
         if iteration - self._refitted_at >= max(REFIT_AFTER, REFIT_SHARE * iteration):
             self.adaptation.refit(iteration)
             self._begin()
@@ -257,14 +258,14 @@ class TunedMethod(Method):
     def _look(self, search: certificates.Search, count: int) -> tuple[Residuals, Status | None]:
         search.advance(count)
         self._searched += count
-        residuals = self._last._replace(iteration=self._pace.iteration + self._searched)
+        residuals = self._last._replace(iteration=self._restarts.iteration + self._searched)
         if search.proof is not None:
             self._proof, self._search = search.proof, None
             if search.status is Status.INFEASIBLE:
                 return residuals, search.status
             self._seek_feasibility()
         elif search.refuted or self._searched >= self._search_until:
-            self._search, self._search_at = None, 2 * self._pace.iteration
+            self._search, self._search_at = None, 2 * self._restarts.iteration
             self.suspicion = None if search.refuted else search.status
         return residuals, None
 

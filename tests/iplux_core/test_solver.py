@@ -141,13 +141,11 @@ def test_a_copy_of_a_solver_goes_on_like_the_original(duplicate, method, network
     assert first.history == second.history and (duplicate(first).x == second.x).all()
 
 
-def test_a_rolling_solver_factors_again_only_within_a_long_solve(monkeypatch):
-    monkeypatch.setattr("iplux_core.tuned.method.REFIT_AFTER", 40)
-    problem = random_twin(3, KINDS).problem
-    solver = core.Solver(problem, core.Tuned(rolling=True))
-    first, long = solver.solve(tol=1e-15, max_iter=40), solver.solve(tol=1e-30, max_iter=200)
+def test_a_rolling_solver_factors_again_only_within_a_long_solve():
+    solver = core.Solver(random_twin(3, KINDS).problem, core.Tuned(rolling=True))
+    first, long = solver.solve(tol=1e-15, max_iter=20), solver.solve(tol=1e-30, max_iter=200)
     solver.reset()
-    again = solver.solve(tol=1e-15, max_iter=40)
+    again = solver.solve(tol=1e-15, max_iter=20)
     assert (first.traffic.factorisations, again.traffic.factorisations) == (0, 0)
     assert long.traffic.factorisations > 0
     assert again.history == first.history

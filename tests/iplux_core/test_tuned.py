@@ -9,8 +9,8 @@ import iplux_core as core
 from iplux_core.comms.comms import Comms
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import statement_of
+from iplux_core.tuned.constants import RELAXATION
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import RELAXATION
 from tests.iplux_core.random_problems import KINDS, random_twin
 
 MIXES = [kinds for count in range(5) for kinds in combinations(KINDS, count)]

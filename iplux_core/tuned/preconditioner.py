@@ -1,4 +1,4 @@
-"""The dual metric S ⪰ A diag(step) Aᵀ, with one block for each agent that owns rows.
+"""The preconditioner S ⪰ A diag(step) Aᵀ, with one block for each agent that owns rows.
 
     S_i = A_i diag(n_j step_j) A_iᵀ,   where n_j counts the owners whose rows touch variable j
 
@@ -14,7 +14,7 @@ from iplux_core.arrays import Compact, Index, Vector, compact, distinct_pairs
 from iplux_core.comms.halo import Halo, introduce
 from iplux_core.comms.traffic import Route
 from iplux_core.functions.terms import Entries
-from iplux_core.numerics.compiled import counting_sort, inlined, kernel, outer
+from iplux_core.numerics.compiled import counting_sort, inlined, kernel, lean_kernel
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Matrix, row_times
 from iplux_core.tuned.substitution import Factor
@@ -41,7 +41,7 @@ class Partners(NamedTuple):
     end: Compact
 
 
-class Metric:
+class Preconditioner:
     def __init__(self, matrix: Entries, holder: Index, owner: Index, own_rows: int, halo: Halo) -> None:
         columns = len(holder)
         rank = np.argsort(np.argsort(owner, kind="stable"))
@@ -164,7 +164,7 @@ def _pattern(A: Matrix, runs: Runs, partners: Partners) -> tuple[Index, Index]:
     return start, others
 
 
-@outer
+@lean_kernel
 def _gram(
     A: Matrix,
     runs: Runs,
@@ -189,7 +189,7 @@ def _gram(
             k += np.uint64(1)
 
 
-@outer
+@lean_kernel
 def _pull(runs: Runs, sharers: Index, y: Vector, squares: Vector) -> None:
     for r in range(len(runs.run_column)):
         squares[runs.run_column[r]] += sharers[runs.run_column[r]] * run_times(runs, r, y) ** 2

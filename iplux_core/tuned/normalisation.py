@@ -3,7 +3,7 @@
 A variable's reach is its distance from the nearest landmark: a bound, a kink, the least of its own
 cost, or `near`. Units scale it and offsets leave it alone. An agent's level is its largest reach, in
 scales. That shrinks the sizes behind its tolerances, and nobody's large numbers can widen them.
-A cell is one agent's share of one part of the problem.
+A holding is one agent's share of one part of the problem.
 """
 
 import math
@@ -13,29 +13,26 @@ import numpy as np
 
 from iplux_core.arrays import ROUNDING, Index, Mask, Vector, add_up, distinct_pairs
 from iplux_core.local.proximal import Costs, distance_to_a_corner
-from iplux_core.numerics.compiled import inlined, outer
+from iplux_core.numerics.compiled import inlined, lean_kernel
 from iplux_core.placement.sizes import row_units
 from iplux_core.tuned import kernels
+from iplux_core.tuned.constants import (
+    CHEAPEST,
+    COSTLESS,
+    FARTHEST,
+    HEADROOM,
+    LENIENCE,
+    PRICES_COUNTED,
+    QUIET,
+    RESOLUTION,
+)
 from iplux_core.tuned.engine import Engine
-from iplux_core.tuned.kernels import Marks, Matrix
-
-HEADROOM = 10
-"""A size is this many times the reach, unless the scale is smaller."""
-LENIENCE = 10
-"""The worst slope of all may be off by so many tolerances of its own terms."""
-PRICES_COUNTED = 10
-"""The prices on a variable widen its tolerance only up to this many times its agent's own slopes."""
-COSTLESS, CHEAPEST = 0.03, 100
-"""A variable takes at least this share of the typical cost, which is at most so many of the least."""
-QUIET = 1e-3
-"""An agent at rest is measured against this share of the level of the agents around it."""
-RESOLUTION = 1e-7
-"""Of a number, the share below which a tolerance would be lost in its rounding."""
+from iplux_core.tuned.kernels import Matrix, Normalisers
 
 
 class Columns(NamedTuple):
     part: Index
-    cell: Index
+    holding: Index
     scale: Vector
     root: Mask
     """These only restate a quadratic, whose slope and curvature count for the user's variables."""
@@ -45,7 +42,7 @@ class Columns(NamedTuple):
     """The curvature of a function with its own prox."""
 
 
-class Readings(NamedTuple):
+class Magnitudes(NamedTuple):
     """Of each column at the present iterate."""
 
     slope: Vector
@@ -55,7 +52,7 @@ class Readings(NamedTuple):
     size: Vector
 
 
-class Cells(NamedTuple):
+class Holdings(NamedTuple):
     part: Index
     least_share: Vector
     level: Vector
@@ -67,25 +64,25 @@ class Cells(NamedTuple):
 class Rows(NamedTuple):
     """Of this shard's own rows. The stated ones come first."""
 
-    cell: Index
+    holding: Index
     unit: Vector
     anchors: Index
     in_a_root: Vector
     """1 for a row that defines a root of a quadratic cost."""
 
 
-class Yardstick:
+class Normalisation:
     def __init__(self, engine: Engine) -> None:
         self.engine, lifted, shard = engine, engine.lifted, engine.shard
         size, own = len(lifted.scale), engine.own
-        self.cell_part, _, cell = distinct_pairs(
+        self.holding_part, _, holding = distinct_pairs(
             np.append(lifted.part, lifted.row_part[own]), np.append(lifted.holder, lifted.owner[own])
         )
-        cell, row_cell = cell[:size], cell[size:]
-        self.cells, self.leaders = np.unique(cell[: shard.size], return_index=True)
-        """The cells that hold variables of the user, and the first of each."""
-        self._cells = Cells(self.cell_part, *np.ones((4, len(self.cell_part))))
-        self._cells.least_share[self.cells] = QUIET
+        holding, row_holding = holding[:size], holding[size:]
+        self.holdings, self.leaders = np.unique(holding[: shard.size], return_index=True)
+        """The holdings that hold variables of the user, and the first of each."""
+        self._holdings = Holdings(self.holding_part, *np.ones((4, len(self.holding_part))))
+        self._holdings.least_share[self.holdings] = QUIET
 
         root, root_row = lifted.cost_roots, np.zeros(len(engine.b))
         root_row[len(shard.own_slots) : lifted.own_rows] = root[lifted.anchors]
@@ -95,15 +92,15 @@ class Yardstick:
             lipschitz, own_prox[columns] = function.lipschitz(), not function.indicator
             bend[columns] = weight * (lipschitz if lipschitz < np.inf else 1 / lifted.scale[columns])
         products = add_up(column, value**2 * root_row[row], size) * ~root
-        self.columns = Columns(lifted.part, cell, lifted.scale, root, products, own_prox, bend)
+        self.columns = Columns(lifted.part, holding, lifted.scale, root, products, own_prox, bend)
 
         self._rows = shard.layout.slot_row[shard.own_slots]
-        self._own_rows = Rows(row_cell, shard.unit[self._rows], lifted.anchors, root_row)
+        self._own_rows = Rows(row_holding, shard.unit[self._rows], lifted.anchors, root_row)
         self.row_unit = shard.unit
-        self.readings = Readings(*np.zeros((4, size)))
-        (price, noise, lever), (unit, row_noise) = np.zeros((3, size)), np.zeros((2, lifted.own_rows))
-        self.marks = Marks(price, noise, lever, lifted.tied, unit, row_noise)
-        self.level = np.zeros(len(self.cell_part))
+        self.magnitudes = Magnitudes(*np.zeros((4, size)))
+        (price, noise, displacement), (unit, row_noise) = np.zeros((3, size)), np.zeros((2, lifted.own_rows))
+        self.normalisers = Normalisers(price, noise, displacement, lifted.tied, unit, row_noise)
+        self.level = np.zeros(len(self.holding_part))
         self.begin(remember=False)
 
     def begin(self, *, remember: bool) -> None:
@@ -113,48 +110,50 @@ class Yardstick:
     def typical_costs(self, *, new_costs: bool) -> Vector:
         """For each part, what moving a variable from its home by its scale typically costs."""
         if new_costs:
-            engine, columns, readings = self.engine, self.columns, self.readings
+            engine, columns, magnitudes = self.engine, self.columns, self.magnitudes
             slope = engine.costs.linear + engine.costs.curvature * engine.home
-            readings.slope[:] = abs(slope) * (columns.product_curvature == 0)
-            readings.size[:], readings.terms[:] = columns.scale, 0
+            magnitudes.slope[:] = abs(slope) * (columns.product_curvature == 0)
+            magnitudes.size[:], magnitudes.terms[:] = columns.scale, 0
             self._at_home = self._own_costs()
         return self._typical(self._at_home.copy())[0]
 
     def refresh(self, tol: float) -> None:
-        engine, columns, readings, cells = self.engine, self.columns, self.readings, self._cells
+        engine, columns, magnitudes, holdings = self.engine, self.columns, self.magnitudes, self._holdings
         self.level, top = self._past.copy(), np.zeros((2, engine.parts.count))
-        cells.curved_level[:] = self._past
+        holdings.curved_level[:] = self._past
         y, near = engine.y1, engine.shard.near
-        _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, readings)
-        _raise_levels(columns, engine.costs, readings.reach[: len(near)], cells, self.level, top[0])
+        _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, magnitudes)
+        _raise_levels(columns, engine.costs, magnitudes.reach[: len(near)], holdings, self.level, top[0])
         _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
         engine.parts.combine(top, 2)
-        _size(columns, cells, self.level, top[0], top[1], self._peak, readings)
+        _size(columns, holdings, self.level, top[0], top[1], self._peak, magnitudes)
         floor, rounding = self._typical(self._own_costs())[1], ROUNDING * min(1.0, tol / 1e-12)
         self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
         x = engine.state.x1
-        _mark(columns, engine.costs, readings, x, engine.home, cells, floor, rounding, self.marks)
+        _column_normalisers(
+            columns, engine.costs, magnitudes, x, engine.home, holdings, floor, rounding, self.normalisers
+        )
         _add_magnitudes(engine.model.A, x, magnitude)
         engine.halo.collect(magnitude)
-        _mark_rows(columns, cells, self._own_rows, magnitude, engine.b, rounding, self.marks)
+        _row_normalisers(columns, holdings, self._own_rows, magnitude, engine.b, rounding, self.normalisers)
         if engine.shard.units_unstated:
             self._guess_units()
 
     def _guess_units(self) -> None:
         shard, rows, x = self.engine.shard, self._rows, self.engine.state.x1
         reach, size = (
-            self.readings.reach[: shard.size],
-            (self.columns.scale * self._cells.level[self.columns.cell])[: shard.size],
+            self.magnitudes.reach[: shard.size],
+            (self.columns.scale * self._holdings.level[self.columns.holding])[: shard.size],
         )
         # A reach from `near` alone may be an offset, so it counts only up to the size.
         reach = np.where(reach < abs(x[: shard.size] - shard.near), reach, np.minimum(reach, size))
         guessed, unstated = row_units(shard, x[self.engine.lifted.source], reach, size), np.isnan(shard.unit)
         self.row_unit = np.where(unstated, guessed, shard.unit)
-        np.copyto(self.marks.unit[: len(rows)], guessed[rows], where=unstated[rows])
+        np.copyto(self.normalisers.unit[: len(rows)], guessed[rows], where=unstated[rows])
 
     def _own_costs(self) -> Vector:
-        by_cell, by_part = np.zeros((2, len(self.cell_part))), np.zeros((6, self.engine.parts.count))
-        _weigh(self.columns, self.engine.costs, self.readings, self._cells, by_cell, by_part)
+        by_holding, by_part = np.zeros((2, len(self.holding_part))), np.zeros((6, self.engine.parts.count))
+        _weigh(self.columns, self.engine.costs, self.magnitudes, self._holdings, by_holding, by_part)
         return by_part
 
     def _typical(self, own_costs: Vector) -> Vector:
@@ -174,7 +173,7 @@ def _curvature(columns: Columns, costs: Costs, j: int) -> float:
     return 0.0 if columns.root[j] else costs.curvature[j] + columns.product_curvature[j]
 
 
-@outer
+@lean_kernel
 def _read(
     columns: Columns,
     costs: Costs,
@@ -183,7 +182,7 @@ def _read(
     near: Vector,
     y: Vector,
     rows: Rows,
-    readings: Readings,
+    magnitudes: Magnitudes,
 ) -> None:
     for j in range(len(state.x1)):
         x, curvature, terms = state.x1[j], _curvature(columns, costs, j), 0.0
@@ -194,84 +193,94 @@ def _read(
             if columns.product_curvature[j] > 0:
                 slope += term * rows.in_a_root[At.column[e]]
         slope = 0.0 if columns.root[j] else abs(state.price[j] if columns.own_prox[j] else slope)
-        readings.slope[j], readings.terms[j] = slope, terms
+        magnitudes.slope[j], magnitudes.terms[j] = slope, terms
         if j < len(near):
             reach = min(distance_to_a_corner(costs, j, x), abs(x - near[j]))
             if curvature > 0:
                 reach = min(reach, slope / curvature)
-            readings.reach[j] = max(reach, RESOLUTION * abs(x))
+            magnitudes.reach[j] = max(reach, RESOLUTION * abs(x))
 
 
-@outer
+@lean_kernel
 def _raise_levels(
-    columns: Columns, costs: Costs, reach: Vector, cells: Cells, level: Vector, top: Vector
+    columns: Columns, costs: Costs, reach: Vector, holdings: Holdings, level: Vector, top: Vector
 ) -> None:
     for j in range(len(reach)):
-        cell, mine = columns.cell[j], HEADROOM * reach[j] / columns.scale[j]
-        level[cell] = max(level[cell], mine)
+        holding, mine = columns.holding[j], HEADROOM * reach[j] / columns.scale[j]
+        level[holding] = max(level[holding], mine)
         if _curvature(columns, costs, j) > 0:
-            cells.curved_level[cell] = max(cells.curved_level[cell], mine)
-    for cell in range(len(level)):
-        top[cells.part[cell]] = max(top[cells.part[cell]], level[cell])
+            holdings.curved_level[holding] = max(holdings.curved_level[holding], mine)
+    for holding in range(len(level)):
+        top[holdings.part[holding]] = max(top[holdings.part[holding]], level[holding])
 
 
-@outer
+@lean_kernel
 def _raise_by_stand_ins(columns: Columns, anchors: Index, x: Vector, top: Vector) -> None:
     for j in anchors:
         top[columns.part[j]] = max(top[columns.part[j]], abs(x[j]) / columns.scale[j])
 
 
-@outer
+@lean_kernel
 def _size(
     columns: Columns,
-    cells: Cells,
+    holdings: Holdings,
     found: Vector,
     top: Vector,
     stand_in: Vector,
     peak: Vector,
-    readings: Readings,
+    magnitudes: Magnitudes,
 ) -> None:
-    """A cell's level is what it has `found`, but not far below its part's `top` or `peak`."""
+    """A holding's level is what it has `found`, but not far below its part's `top` or `peak`."""
     for part in range(len(top)):
         if top[part] == 0:  # every variable lies exactly on a landmark, so only its copies show a size
             peak[part] = max(peak[part], stand_in[part], 1e-60)
             top[part] = QUIET * min(peak[part], 1.0)
         peak[part] = max(peak[part], top[part])
-    for cell in range(len(found)):
-        around, least = min(top[cells.part[cell]], 1.0), RESOLUTION * min(peak[cells.part[cell]], 1.0)
-        level = max(found[cell], cells.least_share[cell] * around, least)
-        curved = max(cells.curved_level[cell], QUIET * min(level, around), 10 * RESOLUTION * level)
-        cells.level[cell], cells.curved_level[cell] = _factor(level), _factor(curved)
+    for holding in range(len(found)):
+        around, least = (
+            min(top[holdings.part[holding]], 1.0),
+            RESOLUTION * min(peak[holdings.part[holding]], 1.0),
+        )
+        level = max(found[holding], holdings.least_share[holding] * around, least)
+        curved = max(holdings.curved_level[holding], QUIET * min(level, around), 10 * RESOLUTION * level)
+        holdings.level[holding], holdings.curved_level[holding] = _factor(level), _factor(curved)
     for j in range(len(columns.part)):
         part = columns.part[j]
-        readings.size[j] = columns.scale[j] * _factor(max(top[part], RESOLUTION * min(peak[part], 1.0)))
+        magnitudes.size[j] = columns.scale[j] * _factor(max(top[part], RESOLUTION * min(peak[part], 1.0)))
 
 
-@outer
+@lean_kernel
 def _weigh(
-    columns: Columns, costs: Costs, readings: Readings, cells: Cells, by_cell: Vector, table: Vector
+    columns: Columns,
+    costs: Costs,
+    magnitudes: Magnitudes,
+    holdings: Holdings,
+    by_holding: Vector,
+    table: Vector,
 ) -> None:
     """Sum the logarithms of the smooth costs and count them, then the kinks; find the least and top price."""
     kinks = costs.kinks
     for part in range(table.shape[1]):
         table[4, part] = -math.inf
     for j in range(len(columns.part)):
-        part, size = columns.part[j], readings.size[j]
-        cost = (readings.slope[j] + (_curvature(columns, costs, j) + columns.bend[j]) * size) * size
+        part, size = columns.part[j], magnitudes.size[j]
+        cost = (magnitudes.slope[j] + (_curvature(columns, costs, j) + columns.bend[j]) * size) * size
         if cost > 0:
-            by_cell[0, columns.cell[j]] += _tally(table, 0, part, cost)
-            by_cell[1, columns.cell[j]] += 1
+            by_holding[0, columns.holding[j]] += _add_logarithm(table, 0, part, cost)
+            by_holding[1, columns.holding[j]] += 1
         for k in range(kinks.start[j], kinks.start[j + 1]):
             kinked = (kinks.left[k] + kinks.right[k]) * size
             if kinked > 0:
-                _tally(table, 2, part, kinked)
-        table[5, part] = max(table[5, part], readings.terms[j] * size)
-    for cell in range(len(cells.cost)):
-        cells.cost[cell] = math.exp(by_cell[0, cell] / by_cell[1, cell]) if by_cell[1, cell] else 0.0
+                _add_logarithm(table, 2, part, kinked)
+        table[5, part] = max(table[5, part], magnitudes.terms[j] * size)
+    for holding in range(len(holdings.cost)):
+        holdings.cost[holding] = (
+            math.exp(by_holding[0, holding] / by_holding[1, holding]) if by_holding[1, holding] else 0.0
+        )
 
 
 @inlined
-def _tally(table: Vector, row: int, part: int, cost: float) -> float:
+def _add_logarithm(table: Vector, row: int, part: int, cost: float) -> float:
     logarithm = math.log(cost)
     table[row, part] += logarithm
     table[row + 1, part] += 1
@@ -279,7 +288,7 @@ def _tally(table: Vector, row: int, part: int, cost: float) -> float:
     return logarithm
 
 
-@outer
+@lean_kernel
 def _find_typical(table: Vector) -> None:
     """Put each part's mean cost and floor in the first two rows."""
     for part in range(table.shape[1]):
@@ -289,7 +298,7 @@ def _find_typical(table: Vector) -> None:
         table[1, part] = max(min(mean, CHEAPEST * math.exp(-table[4, part])), RESOLUTION * table[5, part])
 
 
-@outer
+@lean_kernel
 def _add_magnitudes(A: Matrix, x: Vector, magnitude: Vector) -> None:
     for i in range(len(magnitude)):
         total = 0.0
@@ -298,37 +307,47 @@ def _add_magnitudes(A: Matrix, x: Vector, magnitude: Vector) -> None:
         magnitude[i] = total
 
 
-@outer
-def _mark_rows(
-    columns: Columns, cells: Cells, rows: Rows, magnitude: Vector, b: Vector, rounding: float, marks: Marks
+@lean_kernel
+def _row_normalisers(
+    columns: Columns,
+    holdings: Holdings,
+    rows: Rows,
+    magnitude: Vector,
+    b: Vector,
+    rounding: float,
+    normalisers: Normalisers,
 ) -> None:
-    for i in range(len(marks.unit)):
-        marks.row_noise[i] = rounding * (magnitude[i] + abs(b[i]))
+    for i in range(len(normalisers.unit)):
+        normalisers.row_noise[i] = rounding * (magnitude[i] + abs(b[i]))
         if i < len(rows.unit):
-            marks.unit[i] = rows.unit[i] * min(cells.level[rows.cell[i]], 1.0)
+            normalisers.unit[i] = rows.unit[i] * min(holdings.level[rows.holding[i]], 1.0)
         else:
             j = rows.anchors[i - len(rows.unit)]
-            marks.unit[i] = columns.scale[j] * cells.level[columns.cell[j]]
+            normalisers.unit[i] = columns.scale[j] * holdings.level[columns.holding[j]]
 
 
-@outer
-def _mark(
+@lean_kernel
+def _column_normalisers(
     columns: Columns,
     costs: Costs,
-    readings: Readings,
+    magnitudes: Magnitudes,
     x: Vector,
     home: Vector,
-    cells: Cells,
+    holdings: Holdings,
     floor: Vector,
     rounding: float,
-    marks: Marks,
+    normalisers: Normalisers,
 ) -> None:
     for j in range(len(x)):
-        cell, scale, terms = columns.cell[j], columns.scale[j], readings.terms[j]
-        size, curvature = scale * cells.level[cell], costs.curvature[j] + columns.product_curvature[j]
-        own = readings.slope[j] + curvature * scale * cells.curved_level[cell] + columns.bend[j] * size
-        own = max(own, COSTLESS * floor[columns.part[j]] / readings.size[j])
-        usual = cells.cost[cell] * size / readings.size[j] ** 2
-        marks.price[j] = LENIENCE * (own + min(terms, PRICES_COUNTED * max(own, usual)))
-        marks.price_noise[j] = rounding * (terms + abs(costs.linear[j]) + costs.curvature[j] * abs(x[j]))
-        marks.lever[j] = min(max(x[j] - home[j], -1e3 * size), 1e3 * size)
+        holding, scale, terms = columns.holding[j], columns.scale[j], magnitudes.terms[j]
+        size, curvature = scale * holdings.level[holding], costs.curvature[j] + columns.product_curvature[j]
+        own = (
+            magnitudes.slope[j] + curvature * scale * holdings.curved_level[holding] + columns.bend[j] * size
+        )
+        own = max(own, COSTLESS * floor[columns.part[j]] / magnitudes.size[j])
+        usual = holdings.cost[holding] * size / magnitudes.size[j] ** 2
+        normalisers.price[j] = LENIENCE * (own + min(terms, PRICES_COUNTED * max(own, usual)))
+        normalisers.price_noise[j] = rounding * (
+            terms + abs(costs.linear[j]) + costs.curvature[j] * abs(x[j])
+        )
+        normalisers.displacement[j] = min(max(x[j] - home[j], -FARTHEST * size), FARTHEST * size)

@@ -6,25 +6,22 @@ Where it mostly turns in circles, as on linear programs, anchored steps are far 
 
 import math
 
-SUFFICIENT, NECESSARY = 0.25, 0.7
-"""Restart when |T(s) - s| has fallen to the first of these, or to the second and rises."""
-NOISY = 2
-"""Only rounding, which piles up along an anchored run, can make it grow by this."""
-LONGEST_RUN = 0.125
-"""The share of all iterations that may pass without a restart."""
-CONTRACTION = 0.5
-"""Over-relaxed steps go on while |T(s) - s| falls by this between checks."""
-PATIENCE, CURVED_PATIENCE = 5, 1.5
-"""After they fail, they are tried again when the iterations have grown by this factor.
-
-Curved limits make the iteration contract once their prices have grown, so it is then worth trying sooner.
-"""
+from iplux_core.tuned.constants import (
+    CONTRACTION,
+    CURVED_PATIENCE,
+    EARLIEST_STALL,
+    LONGEST_RUN,
+    NECESSARY,
+    NOISY,
+    PATIENCE,
+    SUFFICIENT,
+)
 
 
-class Pace:
+class Restarts:
     def __init__(self, *, curved: bool = False) -> None:
         self._patience = CURVED_PATIENCE if curved else PATIENCE
-        self.iteration = self.k = 0
+        self.iteration = self.k = self.count = 0
         self._next_try: float = 0
         self.anchored = self.restart_due = self.stalled = False
         self._first = self._last = math.inf
@@ -43,9 +40,10 @@ class Pace:
                 self.restart_due, self._next_try = True, 0
         elif movement > CONTRACTION * self._last:
             self.restart_due, self._next_try = True, self._patience * self.iteration
-        self.stalled = overdue and self.iteration >= 50 and not movement < self._first / 2
+        self.stalled = overdue and self.iteration >= EARLIEST_STALL and not movement < self._first / 2
         self._last = movement
 
     def restart(self) -> None:
         self.k, self.anchored = 0, self.iteration < self._next_try
         self.restart_due = self.stalled = False
+        self.count += 1
