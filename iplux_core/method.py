@@ -67,11 +67,11 @@ class Method(Protocol):
     def stand_by(self) -> None:
         """Have an iterate within the bounds at hand, since a network may end a solve at its first message."""
 
-    def start(self, *, new_costs: bool) -> None:
+    def start(self, *, new_costs: bool, max_iter: int) -> None:
         """Begin a solve from the present state, with the shard's present data."""
 
     def advance(self, count: int, tol: float) -> tuple[Residuals, Status | None]:
-        """Run `count` more iterations and check them. A status ends the solve."""
+        """Run `count` more iterations, or a few more within `max_iter`, and check. A status ends it."""
 
     def iterate(self) -> Iterate: ...
 

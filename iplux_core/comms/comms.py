@@ -13,7 +13,7 @@ import numpy as np
 
 from iplux_core.arrays import Index, Vector, add_up, distinct_pairs
 from iplux_core.comms import wire
-from iplux_core.comms.network import Session
+from iplux_core.comms.network import Halt, Session
 from iplux_core.comms.simulation import SimulatedLinks
 from iplux_core.comms.traffic import Links, Route, Traffic
 from iplux_core.comms.transport import Transport
@@ -23,32 +23,35 @@ from iplux_core.numerics.graph import connected, simple_edges
 Value = TypeVar("Value")
 Buffers = Mapping[int, Vector]
 """By the rank at the other end."""
-
-KEPT_SUMS = 64
-"""Sums of so many lengths keep their buffers."""
+Outward = Callable[[Vector], dict[int, Vector]]
 
 
 class Comms:
     def __init__(self, transport: Transport, session: Session | None = None) -> None:
         self.rank, self.size, self._transport = transport.rank, transport.size, transport
-        self.links = self._solve_links = Links() if session is None else SimulatedLinks(session)
-        self._setup_links = Links()
+        self.links = self.network = Links() if session is None else SimulatedLinks(session)
+        """`links` are those of the `network`, except while setting up."""
+        self._setup_links, self._riders = Links(), list[tuple[Vector, int]]()
+        self._riding = 0
 
     def connect(self, agents: list[Hashable], home: Index, edges: Index) -> None:
         """Once the processes have told each other their agents: each one's `home` rank, and their graph."""
         edges = connected(edges, len(agents))
         tree = Tree(edges)
-        for links in self._solve_links, self._setup_links:
+        for links in self.network, self._setup_links:
             links.connect(agents, edges, tree)
         self._everyone = Route(edges.ravel(), edges[:, ::-1].ravel(), np.ones(edges.size, np.intp))
         self._setup_links.deliver(self._everyone)
-        self._sums: dict[int, _Sum] = {}
         if self.size > 1:
             # Numbered by their first agents, so that processes of one agent each have the agents' own tree.
-            self._ranks = np.argsort(np.unique(home, return_index=True)[1])
-            between = simple_edges(*np.argsort(self._ranks)[home[edges]].T)
-            self._tree, pairs = Tree(between), self._ranks[between]
+            ranks = np.argsort(np.unique(home, return_index=True)[1])
+            between = simple_edges(*np.argsort(ranks)[home[edges]].T)
+            self.tree, pairs = Tree(between), ranks[between]
+            self.tree.relabel(ranks.tolist())
             self._neighbours = pairs[:, ::-1][pairs == self.rank].tolist()
+            inward = [to for hops in self.tree.inwards for source, to in hops if source == self.rank]
+            self.towards_middle = inward[0] if inward else -1
+            self.has_twin = bool(inward) and self.rank in self.tree.middle
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
@@ -86,18 +89,66 @@ class Comms:
         return receive
 
     def sum(self, values: Vector, maxima: int = 0, numbers: int | None = None) -> Vector:
-        """Over all processes, but the maximum of the last `maxima`. All get the very same result.
+        """In place: over all processes, but the maximum of the last `maxima`. All get the very same result.
 
         `numbers` is how many the agents would send, where those of one process have more to add up.
         """
-        self.links.add_up(values.size if numbers is None else numbers)
-        if self.size == 1:
-            return values
-        if len(values) not in self._sums:
-            if len(self._sums) == KEPT_SUMS:
-                self._sums.clear()
-            self._sums[len(values)] = _Sum(self._transport, self._tree, self._ranks, len(values))
-        return self._sums[len(values)](values, len(values) - maxima)
+        self.sum_later(values, maxima, numbers)
+        self.count_sweeps(0)
+        if self.size > 1:
+            self.sweep({}, lambda _: values[:0], lambda _: {})
+        return values
+
+    def sum_later(self, values: Vector, maxima: int = 0, numbers: int | None = None) -> None:
+        """The same sum, which takes no round of its own. It rides on the next sum or sweep."""
+        self.links.sums += 1
+        self._riding += values.size if numbers is None else numbers
+        if self.size > 1:
+            self._riders.append((values, maxima))
+
+    def count_sweeps(self, numbers: int, times: int = 1) -> None:
+        """Messages to the middle of the agents' tree and back, with so many numbers in all each time."""
+        riding, self._riding = self._riding, 0
+        try:
+            self.links.sweep(numbers, times)
+        except Halt:
+            self._riders.clear()
+            raise
+        self.links.numbers += riding * self.links.tree.messages
+
+    def sweep(
+        self, lengths: Mapping[int, int], inward: Callable[[dict[int, Vector]], Vector], outward: Outward
+    ) -> None:
+        """Carry a counted sweep between the processes. `lengths` are those of the messages to this one.
+
+        `inward` makes the message towards the middle from those of the children. `outward` makes theirs
+        from the answer, or from the twin's own message if two processes share the middle.
+        """
+        riders, self._riders, me = self._riders, [], self.rank
+        own = np.concatenate([np.zeros(0), *(values.ravel() for values, _ in riders)])
+        is_sum = np.concatenate([own[:0] > 0, *(np.arange(v.size) < v.size - maxima for v, maxima in riders)])
+
+        def stage(hops: Hops, message: Callable[[int], Vector]) -> dict[int, Vector]:
+            send = {to: np.append(own, message(to)) for source, to in hops if source == me}
+            receive = {source: np.empty(len(own) + lengths.get(source, 0)) for source, to in hops if to == me}
+            self._transport.exchanger(send, receive)()
+            return receive
+
+        heard: dict[int, Vector] = {}
+        replies: dict[int, Vector] = {}
+        for hops in self.tree.inwards:
+            for rank, theirs in stage(hops, lambda _: inward(heard)).items():
+                heard[rank], theirs = theirs[len(own) :], theirs[: len(own)]
+                with np.errstate(all="ignore"):
+                    own = np.where(is_sum, own + theirs, np.maximum(own, theirs))
+        if me in self.tree.middle:
+            replies.update(outward(heard[self.towards_middle] if self.has_twin else inward(heard)))
+        for hops in self.tree.outwards:
+            for theirs in stage(hops, lambda to: replies.get(to, np.zeros(0))).values():
+                own = theirs[: len(own)]
+                replies.update(outward(theirs[len(own) :]))
+        for values, _ in riders:
+            values.flat, own = own[: values.size], own[values.size :]
 
     def total(self, *values: Any) -> list[float]:
         return self.sum(np.array(values, float)).tolist()
@@ -134,36 +185,6 @@ class Exchange:
     def __call__(self) -> None:
         self._comms.links.deliver(self.route)
         self.copy()
-
-
-class _Sum:
-    """A sum of one length, along a tree of processes."""
-
-    def __init__(self, transport: Transport, tree: Tree, ranks: Index, length: int) -> None:
-        self._own = np.empty(length)
-
-        def stage(hops: Hops, inwards: bool) -> tuple[Callable[[], None], list[Vector]]:
-            pairs = ranks[np.array(hops)].tolist()
-            send = {to: self._own for source, to in pairs if source == transport.rank}
-            receive = {
-                source: np.empty(length) if inwards else self._own
-                for source, to in pairs
-                if to == transport.rank
-            }
-            return transport.exchanger(send, receive), list(receive.values()) * inwards
-
-        self._stages = [stage(hops, True) for hops in tree.inwards]
-        self._stages += [stage(hops, False) for hops in tree.outwards]
-
-    def __call__(self, values: Vector, sums: int) -> Vector:
-        own = self._own
-        own[:] = values
-        for exchange, heard in self._stages:
-            exchange()
-            for theirs in heard:
-                own[:sums] += theirs[:sums]
-                np.maximum(own[sums:], theirs[sums:], out=own[sums:])
-        return own.copy()
 
 
 class collective(Generic[Value]):

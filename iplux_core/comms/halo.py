@@ -40,6 +40,13 @@ class Halo:
             values[places] = buffer
 
 
+def paired(halo: Halo, length: int) -> Halo:
+    """For two vectors of this length, one after the other, which then share their messages."""
+    route, sides = halo.route, (halo.ghosts, halo.homes)
+    ghosts, homes = ({rank: np.append(at, length + at) for rank, at in side.items()} for side in sides)
+    return Halo(halo.comms, Route(route.sender, route.receiver, 2 * route.size), ghosts, homes)
+
+
 def introduce(comms: Comms, names: Index, home: Index) -> tuple[dict[int, Index], dict[int, Index]]:
     """Tell each home rank the names of its ghosts here.
 

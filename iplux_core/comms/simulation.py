@@ -52,8 +52,10 @@ class SimulatedLinks(Links):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self.session, self.network, self.reliable = session, session.network, session.network._reliable
+        self.round_seconds, self.failing = session.network._round_seconds, bool(session.network.down)
 
     def connect(self, agents: list, edges: Index, tree: Tree) -> None:
+        self.tree = tree
         self._names, self._edges = [self.session.name_of(agent) for agent in agents], edges
         self._failing = {who: self._edges_of(who) for who, _ in spans(self.network.down, "down")}
         self._topologies: dict[tuple[frozenset[Hashable], ...], Topology] = {}
@@ -85,13 +87,17 @@ class SimulatedLinks(Links):
             spent = np.bincount(message, rounds).max(initial=0)
             self._spend(spent, tries.sum(), tries @ route.size[message], tries.sum() - len(tries))
 
-    def add_up(self, numbers: int, times: int = 1) -> None:
+    def sweep(self, numbers: int, times: int = 1) -> None:
         for _ in range(times):
             stage = self._whole().stages
             tries, rounds = self._repeat(len(stage))
             spent = largest(stage, rounds, len(stage)).sum()
-            self._spend(spent, tries.sum(), tries.sum() * numbers, tries.sum() - len(tries))
-            self.sums += 1
+            self._spend(
+                spent,
+                tries.sum(),
+                numbers * tries.sum() // max(self.tree.messages, 1),
+                tries.sum() - len(tries),
+            )
 
     def _repeat(self, count: int) -> tuple[Index, Vector]:
         """How often each of so many messages is sent until it arrives, and the rounds that this takes."""
@@ -112,10 +118,6 @@ class SimulatedLinks(Links):
         self.lost += int(lost)
 
     @property
-    def _round_seconds(self) -> float:
-        return self.network._round_seconds
-
-    @property
     def _recovery(self) -> float:
         """The chance that the message after a lost one arrives."""
         return min(1 / self.network.burst, 1 - self.network.packet_loss)
@@ -128,7 +130,7 @@ class SimulatedLinks(Links):
         if not (jitter := self.network.jitter):
             return 0
         beyond = self.session.random.exponential(jitter, count) - PATIENT_JITTERS * jitter
-        return np.ceil(beyond.clip(0) / self._round_seconds)
+        return np.ceil(beyond.clip(0) / self.round_seconds)
 
     def _whole(self) -> Topology:
         """Wait until all agents can be reached."""
@@ -138,12 +140,12 @@ class SimulatedLinks(Links):
             if waited >= patience:
                 raise halt
             seconds = min([patience - waited, *(left for _, left in self.session.outages)])
-            rounds = max(math.ceil(seconds / self._round_seconds), 1)
+            rounds = max(math.ceil(seconds / self.round_seconds), 1)
             try:
                 self._spend(rounds)
             except Halt:
                 raise halt from None
-            waited += rounds * self._round_seconds
+            waited += rounds * self.round_seconds
         return now
 
     def _now(self) -> Topology:

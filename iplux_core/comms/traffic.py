@@ -53,6 +53,9 @@ class Links:
     reliable = True
     timed = False
     """Whether a round may end the solve."""
+    round_seconds = 0.0
+    failing = False
+    """Whether links or agents go down."""
     tree: Tree
 
     def __init__(self) -> None:
@@ -70,22 +73,18 @@ class Links:
             self.messages += times * messages
             self.numbers += times * route.numbers
 
-    def add_up(self, numbers: int, times: int = 1) -> None:
-        self.sums += times
+    def sweep(self, numbers: int, times: int = 1) -> None:
+        """Messages go to the middle of the tree and back, with so many numbers in all."""
         self.rounds += times * self.tree.rounds
         self.messages += times * self.tree.messages
-        self.numbers += times * self.tree.messages * numbers
+        self.numbers += times * numbers
 
     def settle(self, setup_rounds: int = 0) -> Traffic:
         """The count so far, which then begins again."""
         counts = self.rounds, self.messages, self.numbers, self.sums, self.factorisations, self.lost
-        traffic = Traffic(*counts, self.rounds * self._round_seconds, setup_rounds)
+        traffic = Traffic(*counts, self.rounds * self.round_seconds, setup_rounds)
         self._clear()
         return traffic
-
-    @property
-    def _round_seconds(self) -> float:
-        return 0.0
 
     def _clear(self) -> None:
         self.rounds = self.messages = self.numbers = self.sums = self.factorisations = self.lost = 0

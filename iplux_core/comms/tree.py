@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
+
 from iplux_core.arrays import Index
 
 SMALL = 400
@@ -28,8 +30,23 @@ class Tree:
         outwards = self._levels(middle)
         self.inwards: list[Hops] = [[(child, parent) for parent, child in hops] for hops in outwards[::-1]]
         self.inwards += [[(a, b), (b, a)] for a, b in pairwise(middle)]
-        self.outwards = outwards
+        self.outwards, self.middle = outwards, list(middle)
         self.rounds, self.messages = len(self.inwards) + len(outwards), 2 * max(len(self._near) - 1, 0)
+
+    def parents(self, nodes: int) -> tuple[Index, Index]:
+        """Each node's parent, or -1, and its depth. Of two in the middle, the first is the other's parent."""
+        nodes = max(nodes, max(self._near, default=0) + 1)
+        parent, depth = [-1] * nodes, [0] * nodes
+        for hops in (list(pairwise(self.middle)), *self.outwards):
+            for above, below in hops:
+                parent[below], depth[below] = above, depth[above] + 1
+        return np.array(parent, np.intp), np.array(depth, np.intp)
+
+    def relabel(self, label: list[int]) -> None:
+        self._near = {label[node]: [label[each] for each in near] for node, near in self._near.items()}
+        self.middle = [label[node] for node in self.middle]
+        for hops in (*self.inwards, *self.outwards):
+            hops[:] = [(label[a], label[b]) for a, b in hops]
 
     def _levels(self, middle: Sequence[int]) -> list[Hops]:
         """A breadth-first search: parents and children, level by level."""

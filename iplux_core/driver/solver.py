@@ -85,7 +85,7 @@ class Solver:
 
     def _iterate(self, limits: Limits, began: float, history: list[Residuals], watch: Watch | None) -> Status:
         method, shard, tol = self._method, self._shard, limits.tol
-        method.start(new_costs=self._new_costs)
+        method.start(new_costs=self._new_costs, max_iter=limits.max_iter or method.default_max_iter)
         self._new_costs = False
         most, done, status = limits.max_iter or method.default_max_iter, 0, None
         while status is None:

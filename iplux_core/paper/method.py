@@ -57,7 +57,7 @@ class PaperMethod(Method):
         self.x, self._x_sum = self.local.nearest(self.state[: self.shard.size]), np.zeros(self.shard.size)
         self._multipliers, self._iteration = np.zeros(len(self.local.row)), 0
 
-    def start(self, *, new_costs: bool) -> None:
+    def start(self, *, new_costs: bool, max_iter: int = 0) -> None:
         """Lines 3 to 7."""
         self.stand_by()
         end = self.shard.size

@@ -50,14 +50,14 @@ class Parts:
         self._spanning = self.shared + round(spanning)
         """How many parts have several agents. Only these need messages."""
 
-    def combine(self, table: Vector, maxima: int = 0) -> Vector:
-        """Complete a table with a column for each part: sums, then `maxima` rows of maxima."""
-        if self._comms.size == 1:
-            return self._comms.sum(table, 0, len(table) * self._spanning) if self._spanning else table
+    def combine(self, table: Vector, maxima: int = 0, *, later: bool = False) -> Vector:
+        """Complete a table with a column for each part: sums, then `maxima` rows of maxima.
+
+        With `later`, it is complete only after the next sum or sweep.
+        """
         if self._spanning:
-            own = table[:, : self.shared]
-            complete = self._comms.sum(own.ravel(), maxima * self.shared, len(table) * self._spanning)
-            own[:] = complete.reshape(own.shape)
+            add = self._comms.sum_later if later else self._comms.sum
+            add(table[:, : self.shared], maxima * self.shared, len(table) * self._spanning)
         return table
 
     def gather(self, part: Index, table: Vector, maxima: int = 0) -> Vector:

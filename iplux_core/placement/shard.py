@@ -10,7 +10,6 @@ import numpy as np
 from iplux_core.arrays import ROUNDING, Index, Mask, Numbers, Vector, add_up, as_vector, distinct_pairs
 from iplux_core.comms.comms import Comms, collective
 from iplux_core.comms.halo import Halo, introduce
-from iplux_core.comms.traffic import Route
 from iplux_core.errors import naming
 from iplux_core.functions.base import Function
 from iplux_core.functions.terms import Entries, Kind, Terms
@@ -89,12 +88,6 @@ class Shard:
         border = np.unique(np.concatenate([dense, *halo.ghosts.values(), *halo.homes.values()]))
         crossing = np.append(self._crossing, layout.dense)
         return Parts(self.objective, self.coupling, self.size, border, crossing, self.counts_row, self.comms)
-
-    def route(self, holder: Index, row: Index, owner: Index) -> Route:
-        """The messages in which the holders of some terms send their sums to the `owner` of each row."""
-        abroad = (holder != owner[row]) & (owner[row] >= 0)
-        holder, row, _ = distinct_pairs(holder[abroad], row[abroad])
-        return self.comms.route(holder, owner[row])
 
     def row_totals(self, parts: Vector) -> Vector:
         """Add up all shards' parts of each row that this shard takes part in."""
@@ -218,10 +211,16 @@ class Shard:
 
     def _link_ghosts(self) -> Halo:
         layout, (row, column) = self.layout, self.coupling.places()
-        self._crossing = row[(self.holder[column] != layout.owner[row]) & (layout.owner[row] >= 0)]
+        holder, self._crossing = crossings(self.holder[column], row, layout.owner)
         ghosts = np.unique(self._crossing[~self.owns_slot[self._crossing]])
         self.rhs_ghosts = ghosts if self.statement.neighbours else ghosts[:0]
         """The rows of others to whose right-hand sides this shard adds its own part."""
         positions, homes = introduce(self.comms, ghosts, layout.rank[layout.owner[ghosts]])
-        route = self.route(self.holder[column], row, layout.owner)
+        route = self.comms.route(holder, layout.owner[self._crossing])
         return Halo(self.comms, route, {rank: ghosts[at] for rank, at in positions.items()}, homes)
+
+
+def crossings(holder: Index, row: Index, owner: Index) -> tuple[Index, Index]:
+    """From some terms, each pair of a holder and a row of another `owner`. It is a number in a message."""
+    abroad = (holder != owner[row]) & (owner[row] >= 0)
+    return distinct_pairs(holder[abroad], row[abroad])[:2]

@@ -88,7 +88,7 @@ class RivalMethod(Method):
         by_row = [Labels.of(rows, 2 + tag, np.arange(rows)) for tag in range(2 * agents)]
         return Labels.join([*by_column, *by_row, Labels.of(2, np.array([-1, -2]))])
 
-    def start(self, *, new_costs: bool) -> None:
+    def start(self, *, new_costs: bool, max_iter: int = 0) -> None:
         if new_costs:
             self._check_assumptions()
         self.stand_by()

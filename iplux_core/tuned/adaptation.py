@@ -42,6 +42,7 @@ from iplux_core.tuned.constants import (
 )
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.kernels import Model, State, row_times
+from iplux_core.tuned.preconditioner import System
 
 TRAVEL, COUNT, FITTED_TRAVEL, FITTED_COUNT, URGENCY = range(5)
 """The sums of a refit."""
@@ -67,7 +68,7 @@ class Steps(NamedTuple):
 class Adaptation:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.base = engine, engine.step
-        self._first: tuple[Vector, Model] | None = engine.step, engine.model
+        self._first: tuple[Vector, System] | None = engine.step, engine.system
         self.first_omega, self.fitted = engine.omega, (engine.preconditioner.sharers > 1) | engine.lifted.tied
         self._drifting = np.zeros(engine.parts.count, bool)
         self.tie = np.arange(len(self.base))
@@ -79,8 +80,8 @@ class Adaptation:
         """Go back to the set-up's steps, whose factorisation was kept."""
         if self._first is None:
             self.engine.set_step(self.engine.lifted.scale**2)
-            self._first = self.engine.step, self.engine.model
-        self.engine.step, self.engine.model = self._first
+            self._first = self.engine.step, self.engine.system
+        self.engine.step, self.engine.system = self._first
         self.base = self.engine.step
 
     def refactor(self, *, keep: bool) -> None:

@@ -104,3 +104,35 @@ FIRST_ROLLING_SEARCH = 200
 """A step of a loop is nearly always feasible, so it looks for a certificate only from this iteration on."""
 LEAST_SEARCH = 400
 """A search may take this many iterations, or as many as the solve has taken."""
+
+# Condensing, in which f is the number of rows in a link's front
+
+THIN = 2
+"""If Σ f² is within so many times the entries of A, it costs nothing, and pays on a tree of any depth."""
+DEEPEST = 12
+"""Otherwise a sweep may take so many rounds, against two for an iteration with blocks."""
+FREE_OPERATIONS, OPERATIONS_PER_ENTRY = 3e8, 2e4
+"""Σ f³ may be this much, or so much for each entry of A: about what the saved iterations would cost."""
+LATENCY_ALLOWANCE = 30
+"""With latency, rounds take so much longer than operations that it may cost this much more."""
+
+# Newton steps
+
+LONG_STEP, CURVED_STEP = 1e3, 1e8
+"""The long proximal step, in usual steps; and for a curved cost in 1 / curvature, where length does no harm."""
+PULL = 1e-10
+"""Of y towards its start, relative to the diagonal of S. At 1e-6, most of the gain is lost."""
+TRIALS, SHORTEST_TRIAL = 48, 1e-9
+"""The lengths of a line search. Numbers in a message are cheap, and a second sum is not."""
+NEGLIGIBLE = 1e-9
+"""Changes of piece that move x by no more than this share are rounding."""
+MOST_NEWTON_STEPS = 40
+"""In one attempt, over all its long steps."""
+NEWTON_PROGRESS = 0.5
+"""A long step is kept, and another follows, if it brings the largest residual down to this share."""
+NEARLY = 1e-1
+"""The residual that a warm start is taken to have, where it has not been checked."""
+MOST_ATTEMPTS, FIRST_RETRY = 4, 20
+"""After a failure, the iterations triple before the next. Finitely many leave the proof as it is."""
+LONGEST_PAUSE = 16
+"""After solves in a row in which Newton steps failed, up to so many go without them."""

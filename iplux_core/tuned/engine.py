@@ -2,20 +2,22 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from iplux_core.arrays import Vector, add_up
-from iplux_core.comms.halo import Halo, introduce
+from iplux_core.arrays import Index, Vector, add_up
+from iplux_core.comms.halo import Halo, introduce, paired
+from iplux_core.comms.traffic import Route
 from iplux_core.functions.terms import BOUNDS, Kind, Terms
 from iplux_core.local.proximal import NO_GROUPS, prox, separable_costs
 from iplux_core.method import Iterate
-from iplux_core.placement.shard import Shard
+from iplux_core.placement.shard import Shard, crossings
 from iplux_core.placement.sizes import home
 from iplux_core.tuned import kernels
 from iplux_core.tuned.blocks import Blocks
+from iplux_core.tuned.condensing import Fronts
 from iplux_core.tuned.lifting import lift
 from iplux_core.tuned.preconditioner import Preconditioner
 
@@ -29,19 +31,26 @@ class Iteration(Protocol):
 
 
 class Engine:
-    def __init__(self, shard: Shard) -> None:
+    def __init__(self, shard: Shard, condense: bool | None = None) -> None:
         self.shard, self.comms, self.parts = shard, shard.comms, shard.parts
         self.lifted = lifted = lift(shard)
         self.blocks, self.groups = Blocks(lifted.blocks), lifted.groups
         self.own, self._has_limits = slice(lifted.own_rows), shard.layout.inequality.any()
-        self.halo = self._link_ghosts()
+        network, (holder, row) = self.comms.network, self._crossings()
+        self.halo = self._link_ghosts(self.comms.route(holder, lifted.owner[row]))
+        self._halo_of_checks = paired(self.halo, len(lifted.owner))
+        fronts = Fronts(self.comms, lifted.slot[row], holder, lifted.owner[row], len(lifted.matrix.row))
+        if condense is None:  # a tree does not survive the loss of its links
+            condense = fronts.pay(latency=network.round_seconds > 0) and not network.failing
         self.preconditioner = Preconditioner(
-            lifted.matrix, lifted.holder, lifted.owner, lifted.own_rows, self.halo
+            lifted, self.halo, fronts if condense or not fronts.solve_numbers else None, shard.layout.rank
         )
+        A, At = self.preconditioner.A, self.preconditioner.At
         self.lossy: Iteration | None = None
         """The form of the iteration that survives lost messages, while it is in use."""
         self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
-        self.b = np.zeros(len(lifted.owner))
+        self.b, self.magnitude = np.zeros((2, len(lifted.owner)))
+        self.model = kernels.Model(A, At, self.b, lifted.part, lifted.row_part)
         self.omega = np.ones(self.parts.count)
         self.steps = 0
         """Counts the steps that a network could cut short."""
@@ -49,16 +58,20 @@ class Engine:
         self.load_costs()
         self.find_home_of_limits()
 
-    def _link_ghosts(self) -> Halo:
+    def _crossings(self) -> tuple[Index, Index]:
+        lifted, (row, column) = self.lifted, self.lifted.matrix[:2]
+        ghosts = np.arange(lifted.own_rows, len(lifted.owner))
+        empty = np.setdiff1d(ghosts, row) if len(ghosts) else ghosts
+        holder = np.append(lifted.holder[column], lifted.holder[:1].repeat(len(empty)))
+        return crossings(holder, np.append(row, empty), lifted.owner)
+
+    def _link_ghosts(self, route: Route) -> Halo:
         shard, lifted = self.shard, self.lifted
         ghosts, home = lifted.slot[lifted.own_rows :], shard.layout.rank[lifted.owner[lifted.own_rows :]]
         sent, heard = introduce(self.comms, ghosts, home)
-        row, column = lifted.matrix[:2]
-        empty = np.setdiff1d(np.arange(lifted.own_rows, len(lifted.owner)), row) if len(ghosts) else row[:0]
-        holder = np.append(lifted.holder[column], lifted.holder[:1].repeat(len(empty)))
         return Halo(
             self.comms,
-            shard.route(holder, np.append(row, empty), lifted.owner),
+            route,
             {rank: lifted.own_rows + at for rank, at in sent.items()},
             {rank: np.searchsorted(shard.own_slots, slots) for rank, slots in heard.items()},
         )
@@ -148,6 +161,7 @@ class Engine:
         twin = copy.copy(self)
         twin.lossy = None  # a proof repeats its messages until they arrive
         twin.state, twin.b = kernels.State(*map(np.zeros_like, self.state)), np.zeros(len(self.b))
+        twin.model = self.model._replace(b=twin.b)
         twin.costs = separable_costs(Terms(), len(step))._replace(lower=lower.copy(), upper=upper.copy())
         twin.groups, twin.blocks = NO_GROUPS, Blocks([])
         twin.omega = np.ones(self.parts.count)
@@ -155,17 +169,7 @@ class Engine:
         return twin
 
     def set_step(self, step: Vector) -> None:
-        preconditioner, lifted = self.preconditioner, self.lifted
-        self.model = kernels.Model(
-            preconditioner.A,
-            preconditioner.At,
-            self.b,
-            preconditioner.factor(step),
-            lifted.part,
-            lifted.row_part,
-        )
-        self.step = step
-        self.comms.links.factorisations += 1
+        self.system, self.step = self.preconditioner.factor(step), step
 
     def anchor(self) -> None:
         """Start a new run of steps from where the last step led."""
@@ -181,13 +185,13 @@ class Engine:
         return self.state.y + self.state.dy
 
     def run(self, k: int, count: int, anchored: bool) -> None:
-        """`count` steps, the first being step k since the anchor, and then the rows' residuals."""
+        """`count` steps, the first being step k since the anchor."""
         model, costs, groups, state, blocks = self.model, self.costs, self.groups, self.state, self.blocks
         if self.lossy:
             self.lossy.run(k, count, anchored)
-        elif self.comms.size == 1 and not blocks and not self.comms.links.timed:
-            kernels.run_alone(model, costs, groups, state, k, count, anchored)
-            self.comms.links.deliver(self.halo.route, 2 * count)
+        elif self.alone and not blocks:
+            kernels.run_alone(model, self.system.local, costs, groups, state, k, count, anchored)
+            self.system.count(count)
         else:
             for step in range(k, k + count):
                 if blocks:
@@ -196,12 +200,20 @@ class Engine:
                     kernels.reflect(model, state)
                 else:
                     kernels.primal_half(model, costs, groups, state, step, anchored)
-                self.halo.collect(state.reflected_residual)
-                kernels.dual_step(model.S, state)
-                self.halo.share(state.dy)
+                state.dy[:] = self.system.solve(state.omega * state.reflected_residual)
                 self.steps += 1
-        kernels.residual(model, state.x1, state.residual)
-        self.halo.collect(state.residual)
+
+    @property
+    def alone(self) -> bool:
+        """Whether messages need neither be copied nor waited for."""
+        return self.comms.size == 1 and not self.comms.links.timed
+
+    def read_rows(self) -> None:
+        """The owners learn the residuals at x⁺, and the `magnitude` |A| |x⁺| of their terms."""
+        both = np.empty(2 * len(self.b))
+        kernels.read_rows(self.model, self.state, both)
+        self._halo_of_checks.collect(both)
+        self.state.residual[:], self.magnitude = both[: len(self.b)], both[len(self.b) :]
 
     def measure(self, normalisers: kernels.Normalisers) -> Vector:
         """The complete `SUMS`."""
@@ -217,14 +229,15 @@ class Engine:
             sums[kernels.MOVEMENT] = self.lossy.movement()
         return self.parts.combine(sums, 2)
 
-    def movement(self) -> float:
-        """|T(s) - s| of the last step, for far less than a whole measurement."""
+    def movement(self) -> Callable[[], float]:
+        """|T(s) - s| of the last step, which is known once it has ridden on the next sum."""
         squares = np.zeros((1, self.parts.count))
         if self.lossy:
             squares[0] = self.lossy.movement()
         else:
             kernels.add_movement(self.model, self.state, squares[0])
-        return math.sqrt(max(self.parts.overall(self.parts.combine(squares) / self.omega, 0)[0], 0))
+        self.comms.sum_later(total := np.array([(squares / self.omega).sum()]))
+        return lambda: math.sqrt(max(total[0], 0))
 
     def totals(self, by_column: Sequence[Vector], by_row: Sequence[Vector] = ()) -> Vector:
         """Each part's sum of each of these terms, which belong to the columns or to this shard's rows."""

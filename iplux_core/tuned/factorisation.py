@@ -37,8 +37,16 @@ class Plan(NamedTuple):
     """For the last column of panel p, p + 1; for others, 0."""
 
 
+class Workspace(NamedTuple):
+    plan: Plan
+    panels: Panels
+    work: Vector
+    L: Vector
+    factor: Factor
+
+
 class Factorisation:
-    """`pattern` holds column · size + row for each entry of the upper triangle, in rising order."""
+    """`pattern` holds column · size + row for each entry of the upper triangle, column by column."""
 
     def __init__(self, pattern: Index, size: int) -> None:
         second, first = np.divmod(pattern, max(size, 1))
@@ -66,11 +74,16 @@ class Factorisation:
         self._backward = _sweep(plan.name, column, row, last, turn=size - 1 - depth)
 
     def __call__(self, values: Vector) -> Factor:
+        workspace = self.workspace()
+        factorise(workspace, values)
+        return workspace.factor
+
+    def workspace(self) -> Workspace:
+        """Room for new factors."""
         L, flat = np.empty(len(self._plan.row)), len(self._forward.entry)
         numbers = np.empty(flat), np.empty(flat), L[flat:].reshape(-1, WIDTH), np.empty(len(self._work))
         factor = Factor(self._forward, self._backward, self._named_panels, *numbers)
-        _factor(self._plan, self._panels, values, self._work, L, factor)
-        return factor
+        return Workspace(self._plan, self._panels, self._work, L, factor)
 
 
 def _sweep(name: Compact, target: Index, source: Index, last: Index, turn: Index) -> Sweep:
@@ -87,15 +100,15 @@ def _symbolic(row: Index, start: Index) -> tuple[Index, Index, Index]:
     size = len(start) - 1
     if not size:
         return start, row, row
-    values = np.ones(len(row))
-    values[start[1:] - 1] = size
+    values = np.where(row == np.repeat(np.arange(size), np.diff(start)), float(size), 1.0)
     L, _, order = qdldl.Solver(sp.csc_matrix((values, row, start), (size, size)), upper=True).factors()
     return L.indptr.astype(np.intp), L.indices.astype(np.intp), order.astype(np.intp)
 
 
 @lean_kernel
-def _factor(plan: Plan, panels: Panels, values: Vector, work: Vector, L: Vector, factor: Factor) -> None:
+def factorise(workspace: Workspace, values: Vector) -> None:
     """Row by row: each is a triangular solve with the rows before it."""
+    plan, panels, work, L, factor = workspace
     inverse_pivot, flat = factor.inverse_pivot, len(factor.down)
     for i in range(len(work)):
         for e in range(plan.given_start[i], plan.given_start[i + 1]):

@@ -32,7 +32,6 @@ class Model(NamedTuple):
     At: Matrix
     b: Vector
     """On a ghost row, only this shard's constant, negated."""
-    S: Factor
     part: Index
     row_part: Index
 
@@ -50,6 +49,7 @@ class State(NamedTuple):
     y0: Vector
     dy: Vector
     reflected_residual: Vector
+    """This shard's terms of it."""
     residual: Vector
     omega: Vector
 
@@ -90,6 +90,18 @@ def multiply(matrix: Matrix, x: Vector, out: Vector) -> None:
 def residual(model: Model, x: Vector, out: Vector) -> None:
     for i in range(len(out)):
         out[i] = row_times(model.A, i, x) - model.b[i]
+
+
+@lean_kernel
+def read_rows(model: Model, state: State, both: Vector) -> None:
+    """This shard's terms of the residuals at x⁺, followed by those of their magnitudes."""
+    A, rows = model.A, len(model.b)
+    for i in range(rows):
+        total = size = 0.0
+        for e in range(np.uint64(A.start[i]), np.uint64(A.start[i + 1])):
+            term = A.value[e] * state.x1[A.column[e]]
+            total, size = total + term, size + abs(term)
+        both[i], both[rows + i] = total - model.b[i], size
 
 
 @lean_kernel
@@ -186,20 +198,22 @@ def measure(
     for i in range(len(normalisers.unit)):
         part, error = model.row_part[i], beyond(state.residual[i], normalisers.row_noise[i])
         sums[PRIMAL_GAP, part] += (state.y[i] + state.dy[i]) * error
-        sums[MOVEMENT, part] += state.dy[i] * state.reflected_residual[i]
         sums[INFEASIBILITY, part] = max(sums[INFEASIBILITY, part], abs(error) / normalisers.unit[i])
+    for i in range(len(state.dy)):
+        sums[MOVEMENT, model.row_part[i]] += state.dy[i] * state.reflected_residual[i]
 
 
 @lean_kernel
 def add_movement(model: Model, state: State, movement: Vector) -> None:
-    """The `MOVEMENT` alone. It needs no product, since A (x⁺ - x) is the difference of the two residuals."""
+    """The `MOVEMENT` alone. A (x⁺ - x) is the difference of the two residuals."""
     total = 0.0
     for j in range(len(state.x)):
         total += (state.x1[j] - state.x[j]) ** 2 / state.tau[j]
         if j + 1 == len(state.x) or model.part[j + 1] != model.part[j]:
             movement[model.part[j]], total = movement[model.part[j]] + total, 0.0
-    for i in range(len(model.S.inverse_pivot)):
-        movement[model.row_part[i]] += state.dy[i] * (2 * state.residual[i] - state.reflected_residual[i])
+    for i in range(len(state.dy)):
+        residual = row_times(model.A, i, state.x1) - model.b[i]
+        movement[model.row_part[i]] += state.dy[i] * (2 * residual - state.reflected_residual[i])
 
 
 @lean_kernel
@@ -218,10 +232,10 @@ def judge(sums: Vector, omega: Vector, cost_unit: Vector, table: Vector) -> None
 
 @lean_kernel
 def run_alone(
-    model: Model, costs: Costs, groups: Groups, state: State, k: int, count: int, anchored: bool
+    model: Model, S: Factor, costs: Costs, groups: Groups, state: State, k: int, count: int, anchored: bool
 ) -> None:
     """`count` steps, for a shard that needs neither other shards nor Python in between."""
     for step in range(k, k + count):
         primal_step(model, costs, groups, state, step, anchored)
         reflect(model, state)
-        dual_step(model.S, state)
+        dual_step(S, state)

@@ -75,7 +75,7 @@ class DouglasRachford:
             _reflect(runs, state, copies)
             _add_terms(model, runs, sharers, state, copies, self._to_owners.carry(copies.sent))
             engine.halo.collect(state.reflected_residual, counted=False)
-            kernels.dual_step(model.S, state)
+            kernels.dual_step(engine.system.local, state)
             engine.halo.share(state.dy, counted=False)
             _answer(runs, sharers, state, copies)
             weight = (step + 1) / (step + 2) if anchored else RELAXATION / 2

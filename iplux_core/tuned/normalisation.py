@@ -117,7 +117,8 @@ class Normalisation:
             self._at_home = self._own_costs()
         return self._typical(self._at_home.copy())[0]
 
-    def refresh(self, tol: float) -> None:
+    def read(self, *, early: bool = False) -> None:
+        """The iterate's sizes, for a `refresh`. If `early`, they ride on a sweep in between."""
         engine, columns, magnitudes, holdings = self.engine, self.columns, self.magnitudes, self._holdings
         self.level, top = self._past.copy(), np.zeros((2, engine.parts.count))
         holdings.curved_level[:] = self._past
@@ -125,17 +126,26 @@ class Normalisation:
         _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, magnitudes)
         _raise_levels(columns, engine.costs, magnitudes.reach[: len(near)], holdings, self.level, top[0])
         _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
-        engine.parts.combine(top, 2)
+        self._top = engine.parts.combine(top, 2, later=early)
+
+    def refresh(self, tol: float) -> None:
+        engine, columns, magnitudes, holdings, top = (
+            self.engine,
+            self.columns,
+            self.magnitudes,
+            self._holdings,
+            self._top,
+        )
         _size(columns, holdings, self.level, top[0], top[1], self._peak, magnitudes)
         floor, rounding = self._typical(self._own_costs())[1], ROUNDING * min(1.0, tol / 1e-12)
-        self.cost_unit, magnitude = np.minimum(floor, 1), np.empty(len(y))
+        self.cost_unit = np.minimum(floor, 1)
         x = engine.state.x1
         _column_normalisers(
             columns, engine.costs, magnitudes, x, engine.home, holdings, floor, rounding, self.normalisers
         )
-        _add_magnitudes(engine.model.A, x, magnitude)
-        engine.halo.collect(magnitude)
-        _row_normalisers(columns, holdings, self._own_rows, magnitude, engine.b, rounding, self.normalisers)
+        _row_normalisers(
+            columns, holdings, self._own_rows, engine.magnitude, engine.b, rounding, self.normalisers
+        )
         if engine.shard.units_unstated:
             self._guess_units()
 
@@ -296,15 +306,6 @@ def _find_typical(table: Vector) -> None:
         row = 0 if table[1, part] else 2
         mean = table[0, part] = math.exp(table[row, part] / max(table[row + 1, part], 1.0))
         table[1, part] = max(min(mean, CHEAPEST * math.exp(-table[4, part])), RESOLUTION * table[5, part])
-
-
-@lean_kernel
-def _add_magnitudes(A: Matrix, x: Vector, magnitude: Vector) -> None:
-    for i in range(len(magnitude)):
-        total = 0.0
-        for e in range(A.start[i], A.start[i + 1]):
-            total += abs(A.value[e] * x[A.column[e]])
-        magnitude[i] = total
 
 
 @lean_kernel

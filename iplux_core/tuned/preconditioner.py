@@ -1,23 +1,28 @@
-"""The preconditioner S ⪰ A diag(step) Aᵀ, with one block for each agent that owns rows.
+"""The preconditioner S ⪰ A diag(step) Aᵀ of the dual step. It is that matrix itself where `condensing` pays.
 
-    S_i = A_i diag(n_j step_j) A_iᵀ,   where n_j counts the owners whose rows touch variable j
+Otherwise it has one block for each agent that owns rows,
 
-A variable's holder forms its part of each block and sends it to the owner, who factors the block.
+    S_i = A_i diag(n_j step_j) A_iᵀ,   where n_j counts the owners whose rows touch variable j.
+
+A variable's holder then forms its part of each block and sends it to the owner, who factors the block.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from iplux_core.arrays import Compact, Index, Vector, compact, distinct_pairs
+from iplux_core.comms.comms import Comms
 from iplux_core.comms.halo import Halo, introduce
 from iplux_core.comms.traffic import Route
-from iplux_core.functions.terms import Entries
 from iplux_core.numerics.compiled import counting_sort, inlined, kernel, lean_kernel
+from iplux_core.tuned.condensing import Elimination, Fronts, TreeFactor
 from iplux_core.tuned.factorisation import Factorisation
 from iplux_core.tuned.kernels import Matrix, row_times
-from iplux_core.tuned.substitution import Factor
+from iplux_core.tuned.lifting import Lifted
+from iplux_core.tuned.substitution import Factor, substitute
 
 
 class Runs(NamedTuple):
@@ -41,9 +46,70 @@ class Partners(NamedTuple):
     end: Compact
 
 
+class Gram(NamedTuple):
+    """All that it takes to form a triangle of S. Row i has its diagonal at `start[i]`, then earlier rows."""
+
+    A: Matrix
+    runs: Runs
+    partners: Partners
+    start: Index
+    others: Index
+    work: Vector
+
+
+class System(Protocol):
+    """One S, factored."""
+
+    local: Any
+    """The `Factor`, unless it is spread over processes."""
+
+    def count(self, solves: int) -> None:
+        """The messages of so many solves with `local`."""
+
+    def solve(self, rhs: Vector) -> Vector:
+        """From this process's terms of each row, the solution in all its rows."""
+
+
+@dataclass
+class _Blocks:
+    local: Factor
+    halo: Halo
+
+    def count(self, solves: int) -> None:
+        self.halo.comms.links.deliver(self.halo.route, 2 * solves)
+
+    def solve(self, rhs: Vector) -> Vector:
+        self.halo.collect(rhs)
+        substitute(self.local, rhs)
+        self.halo.share(rhs)
+        return rhs
+
+
+class _Whole:
+    def __init__(self, comms: Comms, fronts: Fronts, factor: Factor | TreeFactor) -> None:
+        self._comms, self._fronts, self._factor, self._unsent = comms, fronts, factor, fronts.factor_numbers
+        self.local = None if isinstance(factor, TreeFactor) else factor
+
+    def count(self, solves: int) -> None:
+        self._comms.count_sweeps(self._fronts.solve_numbers, solves)
+        self._comms.links.numbers += self._unsent
+        self._unsent = 0
+
+    def solve(self, rhs: Vector) -> Vector:
+        self.count(1)
+        if isinstance(self._factor, TreeFactor):
+            return self._factor.solve(rhs)
+        substitute(self._factor, rhs)
+        return rhs
+
+
 class Preconditioner:
-    def __init__(self, matrix: Entries, holder: Index, owner: Index, own_rows: int, halo: Halo) -> None:
-        columns = len(holder)
+    """With `fronts` it is the whole matrix. `rank_of` has each agent's process."""
+
+    def __init__(self, lifted: Lifted, halo: Halo, fronts: Fronts | None, rank_of: Index) -> None:
+        matrix, columns, owner = lifted.matrix, len(lifted.holder), lifted.owner * (fronts is None)
+        self.fronts, self._rows_halo = fronts, halo
+        self.whole = fronts is not None
         rank = np.argsort(np.argsort(owner, kind="stable"))
         by_owner = counting_sort(rank[matrix.row], len(owner))[0]
         by_column, column_start = counting_sort(matrix.column[by_owner], columns)
@@ -57,9 +123,22 @@ class Preconditioner:
         self.At = Matrix(compact(column_start), compact(row), value)
         self.runs = Runs(self.At.column, value, compact(run_start), compact(column[run_start[:-1]]))
         first, end = run_start[run], repeat_start[repeat + 1]
-        self._partners = Partners(compact(first[self._by_row]), compact(end[self._by_row]))
-        self._pattern, self._work = _pattern(self.A, self.runs, self._partners), np.zeros(len(owner))
-        self._assemble(own_rows, halo, self._route(halo, holder, owner, own_rows))
+        partners = Partners(compact(first[self._by_row]), compact(end[self._by_row]))
+        self.gram = Gram(
+            self.A, self.runs, partners, *_pattern(self.A, self.runs, partners), np.zeros(len(owner))
+        )
+        comms, first = halo.comms, self.gram.others
+        second = np.repeat(np.arange(len(owner)), np.diff(self.gram.start))
+        if fronts is None:
+            self._assemble(
+                lifted.own_rows, halo, self._route(halo, lifted.holder, owner, lifted.own_rows), second
+            )
+        elif comms.size > 1:
+            self._elimination = Elimination(
+                comms, fronts.between_processes(comms, rank_of), lifted.slot, first, second
+            )
+        else:
+            self.factorisation = Factorisation(second * len(owner) + first, len(owner))
 
     def set_entries(self, weights: Vector) -> None:
         """New values for the entries that the matrix was given with. The next `factor` uses them."""
@@ -72,12 +151,33 @@ class Preconditioner:
         """|A| and |Aᵀ|, entry by entry."""
         return self.A._replace(value=abs(self.A.value)), self.At._replace(value=abs(self.At.value))
 
-    def factor(self, step: Vector) -> Factor:
-        parts, values = np.empty(len(self._pattern[1])), np.zeros(self._entries)
-        _gram(self.A, self.runs, self._partners, *self._pattern, self.sharers * step, self._work, parts)
+    def factor(self, step: Vector, diagonal: Vector | None = None) -> System:
+        """`diagonal` is this process's part of a further one."""
+        comms, parts = self._rows_halo.comms, np.empty(len(self.gram.others))
+        form(self.gram, self.sharers * step, parts)
+        if diagonal is not None:
+            parts[self.gram.start[:-1]] += diagonal
+        comms.links.factorisations += 1
+        if self.fronts is not None:
+            alone = comms.size == 1
+            return _Whole(
+                comms,
+                self.fronts,
+                self.factorisation(parts) if alone else TreeFactor(self._elimination, comms, parts),
+            )
+        values = np.zeros(self._entries)
         values[self._own_places] = parts[: len(self._own_places)]
         self._halo.collect(parts, into=values)
-        return self._factorisation(values)
+        return _Blocks(self.factorisation(values), self._rows_halo)
+
+    def count_newton_steps(self, steps: int, sums: int) -> None:
+        """For one process: each step factors, solves, and then adds up so many numbers."""
+        comms, fronts = self._rows_halo.comms, self.fronts
+        assert fronts is not None
+        comms.count_sweeps(fronts.solve_numbers + fronts.factor_numbers, steps)
+        comms.count_sweeps(sums * comms.links.tree.messages, steps)
+        comms.links.factorisations += steps
+        comms.links.sums += steps
 
     def pull(self, y: Vector) -> Vector:
         """p with yᵀSy = Σ step_j p_j: the square of how hard the owners pull on each variable."""
@@ -97,10 +197,10 @@ class Preconditioner:
         senders = np.append(sender, holder[:1].repeat(len(empty)))
         return halo.comms.route(senders, owner[np.append(row, empty)], np.append(entries, empty**0))
 
-    def _assemble(self, size: int, halo: Halo, route: Route) -> None:
+    def _assemble(self, size: int, halo: Halo, route: Route, second: Index) -> None:
         """Find the upper triangle's pattern, from this shard's parts and those of its neighbours."""
-        start, first = self._pattern
-        second, own = np.repeat(np.arange(len(start) - 1), np.diff(start)), start[size]
+        start, first = self.gram.start, self.gram.others
+        own = start[size]
         home, place = np.zeros((2, len(start) - 1), np.intp)
         for rank, ghosts in halo.ghosts.items():
             home[ghosts], place[ghosts] = rank, np.arange(len(ghosts))
@@ -110,7 +210,7 @@ class Preconditioner:
         pattern, places = np.unique(
             np.concatenate([second[:own] * size + first[:own], *theirs.values()]), return_inverse=True
         )
-        self._factorisation = Factorisation(pattern, size)
+        self.factorisation = Factorisation(pattern, size)
         self._entries = len(pattern)
         self._own_places = places[:own]
         homes = {rank: np.searchsorted(pattern, keys) for rank, keys in theirs.items()}
@@ -165,16 +265,8 @@ def _pattern(A: Matrix, runs: Runs, partners: Partners) -> tuple[Index, Index]:
 
 
 @lean_kernel
-def _gram(
-    A: Matrix,
-    runs: Runs,
-    partners: Partners,
-    start: Index,
-    others: Index,
-    weight: Vector,
-    work: Vector,
-    parts: Vector,
-) -> None:
+def form(gram: Gram, weight: Vector, parts: Vector) -> None:
+    A, runs, partners, start, others, work = gram
     for i in range(len(start) - 1):
         for e in range(A.start[i], A.start[i + 1]):
             factor = A.value[e] * weight[A.column[e]]

@@ -37,6 +37,8 @@ def stated(graph, me=None, *, infeasible=False):
     [
         ("path", "tuned", False, True),
         ("ring", "tuned", False, False),
+        ("ring", core.Tuned(condense=False), False, False),
+        ("path", core.Tuned(condense=False), True, True),
         ("star", "tuned", True, True),
         ("ring", core.Paper(alpha=50), False, True),
     ],
@@ -50,7 +52,7 @@ def test_the_transport_carries_exactly_the_reported_traffic(graph, method, infea
         first = solver.solve(max_iter=1).traffic + solver.solve(max_iter=1).traffic
         before, transport.rounds = len(transport.rounds), []
         solver.shift({})
-        solution = solver.solve(max_iter=1000 if method == "tuned" else 30)
+        solution = solver.solve(max_iter=30 if isinstance(method, core.Paper) else 1000)
         return solver._shard.agents.item(), first, before, solution, transport.rounds
 
     agents, firsts, befores, solutions, rounds = zip(*in_threads(len(graph), program), strict=True)
@@ -60,17 +62,18 @@ def test_the_transport_carries_exactly_the_reported_traffic(graph, method, infea
         assert (traffic.rounds, traffic.messages, traffic.numbers) == (len(own), len(sizes), sum(sizes))
         assert first.rounds + first.setup_rounds == before + 1  # the processes' introductions
         assert {agents[rank] for sent in own for rank in sent} == set(graph[agent])
-    if method == "tuned":
+    if not isinstance(method, core.Paper):
         assert solution.status == ("infeasible" if infeasible else "optimal") and traffic.factorisations > 0
     if not private:
-        alone = core.Solver(stated(graph))
+        alone = core.Solver(stated(graph), method)
         assert alone.solve(max_iter=1).traffic + alone.solve(max_iter=1).traffic == first
         assert alone.solve().traffic == traffic
 
 
+@pytest.mark.parametrize("down", [{}, {(0, 1): (1, 3)}])
 @pytest.mark.parametrize("private", [False, True])
-def test_a_rough_network_is_the_same_in_one_process_and_in_several(private):
-    graph, network = GRAPHS["ring"], core.Network(0.2, 0.01, jitter=0.005, burst=2, down={(0, 1): (1, 3)})
+def test_a_rough_network_is_the_same_in_one_process_and_in_several(private, down):
+    graph, network = GRAPHS["ring"], core.Network(0.2, 0.01, jitter=0.005, burst=2, down=down)
     whole = core.solve(stated(graph), network=network)
     for rank, own in enumerate(
         in_threads(

@@ -8,6 +8,8 @@ from iplux_core.comms.simulation import Channel
 from iplux_core.comms.traffic import Route
 from tests.iplux_core.random_problems import KINDS, random_twin
 
+BLOCKS = core.Tuned(condense=False)
+
 
 def agreement(graph, centres):
     """The answer is the mean of the centres."""
@@ -26,41 +28,43 @@ def ring(size=5):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_every_kind_of_constraint_is_right_on_a_rough_network(seed):
+    method = core.Tuned(condense=seed >= 4)
     network = core.Network(0.3, 0.01, seed, burst=1 + seed % 3, jitter=0.01 * (seed % 2))
     twin = random_twin(seed, KINDS)
-    solution = core.solve(twin.problem, network=network)
+    solution = core.solve(twin.problem, method, network=network)
     cost, violation = twin.judge(solution)
     assert solution.status == "optimal" and violation <= 1e-5
     assert cost == pytest.approx(twin.central().value, rel=1e-5, abs=1e-5)
     assert (
-        core.solve(random_twin(seed, KINDS, infeasible=True).problem, network=network).status == "infeasible"
+        core.solve(random_twin(seed, KINDS, infeasible=True).problem, method, network=network).status
+        == "infeasible"
     )
 
 
 def test_a_seed_repeats_and_the_share_that_is_lost_is_the_one_asked_for():
     first, again, other = (
-        core.solve(ring(40), network=core.Network(0.2, 0.01, seed, burst=3)) for seed in (1, 1, 2)
+        core.solve(ring(40), BLOCKS, network=core.Network(0.2, 0.01, seed, burst=3)) for seed in (1, 1, 2)
     )
     assert (first.x == again.x).all() and first.traffic == again.traffic != other.traffic
     assert first.traffic.messages_lost / first.traffic.messages == pytest.approx(0.25, abs=0.1)
-    alone = core.solve(ring(40), network=core.Network(0.2)).traffic
+    alone = core.solve(ring(40), BLOCKS, network=core.Network(0.2)).traffic
     assert alone.messages_lost / alone.messages == pytest.approx(0.2, abs=0.01)
 
 
 def test_a_sum_takes_as_many_rounds_as_the_graph_is_long():
     def rounds(graph):
-        traffic = core.solve(agreement(graph, range(5)), max_iter=30, tol=1e-15).traffic
-        return traffic.rounds, traffic.global_sums
+        traffic = core.solve(agreement(graph, range(len(graph))), BLOCKS, max_iter=30, tol=1e-15).traffic
+        return traffic.rounds
 
-    (path, sums), (star, same_sums) = rounds(nx.path_graph(5)), rounds(nx.star_graph(4))
-    assert path - 4 * sums == star - 2 * same_sums > 60
+    path, star, pair = (rounds(graph) for graph in (nx.path_graph(5), nx.star_graph(4), nx.path_graph(2)))
+    assert path - star == 2 * (star - pair) > 0
 
 
 @pytest.mark.parametrize("anchored", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_with_every_message_the_lossy_form_takes_the_plain_steps(seed, anchored):
     def after_some_steps(network):
-        solver = core.Solver(random_twin(seed, KINDS).problem, network=network)
+        solver = core.Solver(random_twin(seed, KINDS).problem, BLOCKS, network=network)
         solver.solve(max_iter=1)
         engine = solver._method.engine
         assert (engine.lossy is None) == (network is None)
@@ -74,7 +78,7 @@ def test_with_every_message_the_lossy_form_takes_the_plain_steps(seed, anchored)
 
 def test_no_iterate_depends_on_a_message_that_was_lost(monkeypatch):
     network, carry, spoilt = core.Network(0.3, seed=4), Channel.carry, []
-    honest = core.solve(ring(), network=network)
+    honest = core.solve(ring(), BLOCKS, network=network)
 
     def spoil(channel, values):
         fresh = carry(channel, values)
@@ -83,12 +87,14 @@ def test_no_iterate_depends_on_a_message_that_was_lost(monkeypatch):
         return fresh
 
     monkeypatch.setattr(Channel, "carry", spoil)
-    assert (core.solve(ring(), network=network).x == honest.x).all() and sum(spoilt) > 50
+    assert (core.solve(ring(), BLOCKS, network=network).x == honest.x).all() and sum(spoilt) > 50
 
 
 def test_nothing_crosses_a_link_that_loses_all(monkeypatch):
     def near_half(far_centre, lost):
-        solver = core.Solver(agreement(nx.path_graph(4), [0, 1, 2, far_centre]), network=core.Network(1e-9))
+        solver = core.Solver(
+            agreement(nx.path_graph(4), [0, 1, 2, far_centre]), BLOCKS, network=core.Network(1e-9)
+        )
         solver.solve(max_iter=1)
         engine, links = solver._method.engine, solver._comms.links
         engine.place(0, 0)

@@ -145,7 +145,7 @@ def test_other_refusals():
     refused(plain, rivals.DualSubgradient(step=-1), "step must be a positive number")
     refused(sharing(None, h=core.Box())[0], rivals.PrimalDualGradient(5), "diverged")
     with pytest.raises(core.InputError, match="one process only"):
-        rivals.RSDD()(SimpleNamespace(transport=SimpleNamespace(size=2)))
+        rivals.RSDD()(SimpleNamespace(comms=SimpleNamespace(size=2)))
 
     singular = core.Problem()
     singular.add_agent("a", 2, f=core.Quadratic(np.ones((2, 2))), h=core.Ball())

@@ -94,7 +94,8 @@ def test_an_agent_may_own_rows_that_repeat(rhs, status):
 
 
 @pytest.mark.parametrize("anchored", [True, False])
-def test_the_kernels_follow_the_plain_iteration(anchored):
+@pytest.mark.parametrize("condense", [True, False])
+def test_the_kernels_follow_the_plain_iteration(anchored, condense):
     rng = np.random.default_rng(0)
     A, b, c = sp.random(6, 12, 0.5, random_state=1).toarray(), rng.normal(size=6), rng.normal(size=12)
     owner, step, omega = np.arange(6) // 2, rng.uniform(0.5, 2, 12), 3.0
@@ -103,7 +104,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
         "x", np.arange(12) % 3, f=core.Linear(c) + core.Quadratic(), h=core.Box(-1, 1), scale=step**0.5
     )
     problem.add_equality("rows", {x: A}, b, owner=owner)
-    engine = Engine(Shard(statement_of(problem), Comms(core.OneProcess())))
+    engine = Engine(Shard(statement_of(problem), Comms(core.OneProcess())), condense)
     engine.omega[:] = omega
     engine.load_rhs()
     engine.anchor()
@@ -111,6 +112,7 @@ def test_the_kernels_follow_the_plain_iteration(anchored):
 
     sharers = sum((A[owner == i] != 0).any(axis=0) for i in range(3))
     S = (A * sharers * step) @ A.T * (owner[:, None] == owner)
+    S = (A * step) @ A.T if condense else S
     x, y, tau = np.zeros(12), np.zeros(6), step / omega
     for k in range(1, 26):
         x1 = np.clip((x - tau * (c + A.T @ y)) / (1 + tau), -1, 1)

@@ -16,7 +16,8 @@ needs_mpi = pytest.mark.skipif(MPIEXEC is None, reason="needs the mpi extra")
 
 
 def run(command, **options):
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
     return subprocess.run(
         list(map(str, command)), capture_output=True, text=True, timeout=240, env=environment, **options
     )

@@ -70,11 +70,11 @@ class History:
 
     @property
     def steps(self) -> pd.DataFrame:
-        """The status, iterations, seconds and rounds of each step. Earlier releases stored no rounds."""
+        """The status, iterations, rounds and seconds of each step. Earlier releases stored no rounds."""
         table = pd.DataFrame(self.efforts, pd.RangeIndex(len(self), name="step"), Effort._fields)
         table = table.astype({"status": str, "iterations": int, "seconds": float})
         if ROUNDS in self.columns:
-            table["rounds"] = self[ROUNDS][:, 0]
+            table.insert(2, "rounds", self[ROUNDS][:, 0])
             table = table if table.rounds.isna().any() else table.astype({"rounds": int})
         if "network" not in self.columns:
             return table
