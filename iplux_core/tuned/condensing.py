@@ -105,9 +105,8 @@ class Elimination:
             for rank, front in fronts.items()
         }
         self._on_diagonal, every = first == second, np.arange(self.inner)
-        ends = [(self.own[first], self.own[second])]
-        ends += [tuple(rows[side] for side in np.triu_indices(len(rows))) for rows in self.children.values()]
-        ends = np.hstack([*ends, (every, every)])
+        triangles = (rows[np.array(np.triu_indices(len(rows)))] for rows in self.children.values())
+        ends = np.hstack([(self.own[first], self.own[second]), *triangles, (every, every)])
         high, low, self._entry = distinct_pairs(ends.max(axis=0), ends.min(axis=0))
         self._within, self._across = high < self.inner, (low < self.inner) & (high >= self.inner)
         self._factorise = Factorisation(high[self._within] * self.inner + low[self._within], self.inner)

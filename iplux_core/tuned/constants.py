@@ -111,7 +111,7 @@ THIN = 2
 """If Σ f² is within so many times the entries of A, it costs nothing, and pays on a tree of any depth."""
 DEEPEST = 12
 """Otherwise a sweep may take so many rounds, against two for an iteration with blocks."""
-FREE_OPERATIONS, OPERATIONS_PER_ENTRY = 3e8, 2e4
+FREE_OPERATIONS, OPERATIONS_PER_ENTRY = 1e9, 2e4
 """Σ f³ may be this much, or so much for each entry of A: about what the saved iterations would cost."""
 LATENCY_ALLOWANCE = 30
 """With latency, rounds take so much longer than operations that it may cost this much more."""
@@ -119,7 +119,7 @@ LATENCY_ALLOWANCE = 30
 # Newton steps
 
 LONG_STEP, CURVED_STEP = 1e3, 1e8
-"""The long proximal step, in usual steps; and for a curved cost in 1 / curvature, where length does no harm."""
+"""The long proximal step, in usual steps; for a curved cost, where length does no harm, in 1 / curvature."""
 PULL = 1e-10
 """Of y towards its start, relative to the diagonal of S. At 1e-6, most of the gain is lost."""
 TRIALS, SHORTEST_TRIAL = 48, 1e-9

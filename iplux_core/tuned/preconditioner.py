@@ -124,9 +124,8 @@ class Preconditioner:
         self.runs = Runs(self.At.column, value, compact(run_start), compact(column[run_start[:-1]]))
         first, end = run_start[run], repeat_start[repeat + 1]
         partners = Partners(compact(first[self._by_row]), compact(end[self._by_row]))
-        self.gram = Gram(
-            self.A, self.runs, partners, *_pattern(self.A, self.runs, partners), np.zeros(len(owner))
-        )
+        start, others = _pattern(self.A, self.runs, partners)
+        self.gram = Gram(self.A, self.runs, partners, start, others, np.zeros(len(owner)))
         comms, first = halo.comms, self.gram.others
         second = np.repeat(np.arange(len(owner)), np.diff(self.gram.start))
         if fronts is None:

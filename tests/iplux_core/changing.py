@@ -37,10 +37,10 @@ def updated(seed, method="tuned"):
     return solver.solve(), core.solve(changed, method)
 
 
-def regrown(seed, **changes):
-    solver = core.Solver(ring(seed, **changes)[0])
-    solver.start_from(core.solve(ring(seed, 30)[0]))
-    return solver.solve(), core.solve(ring(seed, **changes)[0])
+def regrown(seed, method="tuned", **changes):
+    solver = core.Solver(ring(seed, **changes)[0], method)
+    solver.start_from(core.solve(ring(seed, 30)[0], method))
+    return solver.solve(), core.solve(ring(seed, **changes)[0], method)
 
 
 def check(pairs):

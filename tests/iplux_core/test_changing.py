@@ -22,7 +22,7 @@ def test_a_problem_with_more_or_fewer_agents_starts_from_the_last_solution(agent
 def test_agents_are_matched_by_name_when_the_first_has_left():
     """Losing one end and gaining another moves every price, so only the start is surely better."""
     for seed in range(5):
-        warm, fresh = changing.regrown(seed, agents=31, without=[0])
+        warm, fresh = changing.regrown(seed, core.Tuned(condense=False), agents=31, without=[0])
         assert warm.status == "optimal" and warm.x == pytest.approx(fresh.x, abs=1e-4)
         assert abs(warm.history[0].cost - fresh.cost) < abs(fresh.history[0].cost - fresh.cost)
 

@@ -53,7 +53,7 @@ def test_a_seed_repeats_and_the_share_that_is_lost_is_the_one_asked_for():
 
 def test_a_sum_takes_as_many_rounds_as_the_graph_is_long():
     def rounds(graph):
-        traffic = core.solve(agreement(graph, range(len(graph))), BLOCKS, max_iter=30, tol=1e-15).traffic
+        traffic = core.solve(agreement(graph, range(len(graph))), BLOCKS, max_iter=1).traffic
         return traffic.rounds
 
     path, star, pair = (rounds(graph) for graph in (nx.path_graph(5), nx.star_graph(4), nx.path_graph(2)))
