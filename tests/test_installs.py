@@ -11,7 +11,7 @@ import pytest
 
 import iplux
 import iplux_core as core
-from iplux.dispatch import areas
+from iplux.dispatch import partition
 
 
 def python(*arguments, cwd=None, **environment):
@@ -44,7 +44,7 @@ def test_grids_are_cut_without_pymetis(monkeypatch, count):
     grid = iplux.dispatch.read("case118")
     usual = iplux.dispatch.solve(grid, areas=count)
     monkeypatch.setitem(sys.modules, "pymetis", None)
-    sizes, result = np.bincount(areas.assign(grid, count)), iplux.dispatch.solve(grid, areas=count)
+    sizes, result = np.bincount(partition.assign(grid, count)), iplux.dispatch.solve(grid, areas=count)
     assert len(sizes) == count and sizes.min() > 0
     assert result.cost == pytest.approx(usual.cost, rel=1e-5) and result.iterations <= 2 * usual.iterations
 

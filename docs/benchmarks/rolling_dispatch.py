@@ -15,8 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from iplux.dispatch import read
-from iplux.dispatch.rolling import schedule
+from iplux.dispatch import read, schedule
 from iplux_datasets.profiles import RTS79
 
 sys.path.insert(0, str(Path(__file__).parents[2]))

@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 
 import iplux
+from iplux.dispatch.options import Options
+from iplux.dispatch.private import Tie, _agree, tied
+from iplux.dispatch.solving import dispatch
+from iplux.dispatch.split import whole
 from tests.processes.launching import in_processes, needs_mpi
+from tests.threads import in_threads
 
 AGENTS = [
     {"name": "north", "weight": [1, 2], "target": [3, 1], "share": 2, "links": {"pipe": ["mid", [1, 0], 0]}},
@@ -34,13 +39,13 @@ def case_text(areas, ties=()):
     )
 
 
-def write_areas(folder):
+def write_areas(folder, ties=TIES):
     for k, agent in enumerate(AGENTS):
         (folder / f"agent{k}.json").write_text(json.dumps(agent))
         (folder / f"area{k}.m").write_text(case_text([k]))
         rows = [
             f"{name},{here},{AGENTS[(there - 1) // 2]['name']},{x},{limit}"
-            for name, (a, b, x, limit) in TIES.items()
+            for name, (a, b, x, limit) in ties.items()
             for here, there in ((a, b), (b, a))
             if (here - 1) // 2 == k
         ]
@@ -70,17 +75,37 @@ def test_private_parts_reach_the_optimum_of_the_whole(tmp_path):
             )
 
     (tmp_path / "whole.m").write_text(case_text([0, 1, 2], TIES.values()))
-    whole = iplux.dispatch.solve(tmp_path / "whole.m")
-    assert whole.branches.binding.any()
+    joined = iplux.dispatch.solve(tmp_path / "whole.m")
+    assert joined.branches.binding.any()
     for k, (status, cost, prices, _) in enumerate(result["dispatch"] for result in results):
-        assert (status, cost) == ("optimal", pytest.approx(whole.cost, rel=1e-5))
-        assert prices == pytest.approx(whole.buses.price.tolist()[2 * k : 2 * k + 2], abs=1e-3)
-    assert results[0]["dispatch"][3]["a"] == pytest.approx(whole.branches.p_mw["branch", 4], abs=1e-2)
+        assert (status, cost) == ("optimal", pytest.approx(joined.cost, rel=1e-5))
+        assert prices == pytest.approx(joined.buses.price.tolist()[2 * k : 2 * k + 2], abs=1e-3)
+    assert results[0]["dispatch"][3]["a"] == pytest.approx(joined.branches.p_mw["branch", 4], abs=1e-2)
+
+
+def test_ties_may_share_their_ends_and_areas_may_differ_in_their_base(tmp_path):
+    ties = TIES | {"twin": (3, 2, 0.3, 10), "short": (2, 5, 1e-4, 15)}
+    write_areas(tmp_path, ties)
+    mid = tmp_path / "area1.m"
+    mid.write_text(mid.read_text().replace("baseMVA = 100", "baseMVA = 10").replace(" 0.05 ", " 0.005 "))
+    (tmp_path / "whole.m").write_text(case_text([0, 1, 2], ties.values()))
+    expected, options = iplux.dispatch.solve(tmp_path / "whole.m"), Options(areas=1)
+
+    def program(transport):
+        k = transport.rank
+        alone = whole(iplux.dispatch.read(tmp_path / f"area{k}.m"), options)
+        return dispatch(
+            tied(alone, AGENTS[k]["name"], tmp_path / f"ties{k}.csv", transport), options, transport
+        )
+
+    north, middle, _ = parts = in_threads(3, program)
+    assert [part.cost for part in parts] == pytest.approx([expected.cost] * 3, rel=1e-5)
+    assert north.exports["twin"] == pytest.approx(-expected.branches.p_mw["branch", 7], abs=1e-2)
+    assert middle.exports["twin"] == -north.exports["twin"]
+    assert (len(north.buses), len(north.branches), north.buses.angle_degree[1]) == (2, 1, 0)
 
 
 def test_both_ends_must_describe_a_tie_alike():
-    from iplux.dispatch.private import Tie, _agree
-
     with pytest.raises(iplux.InputError, match=r"tie 'a' does not fit.*limit=40.*limit=50"):
         _agree([("north", {"a": Tie("south", 0.1, 40)}), ("south", {"a": Tie("north", 0.1, 50)})])
     with pytest.raises(iplux.InputError, match="area south does not list it"):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import iplux
-from iplux.dispatch import areas
+from iplux.dispatch import partition
 from iplux.dispatch.grid import Buses
 from tests.release import runs, surface
 
@@ -92,7 +92,7 @@ def test_a_new_field_and_another_cut_do_not_stop_a_resume(release, monkeypatch, 
         runs.schedule(release, steps=runs.STORED, out=release / "schedule")
     grid = iplux.dispatch.read("case30")
     richer = replace(grid, buses=RicherBuses(**vars(grid.buses)))
-    monkeypatch.setattr("iplux.dispatch.rolling.scheduling.read", lambda *_, **__: richer)
-    monkeypatch.setattr(areas, "_cut", lambda grid, count: np.arange(len(grid.buses)) // 10)
+    monkeypatch.setattr("iplux.dispatch.solving.read", lambda *_, **__: richer)
+    monkeypatch.setattr(partition, "_cut", lambda grid, count: np.arange(len(grid.buses)) // 10)
     result = runs.schedule(release, steps=runs.WHOLE, out=release / "schedule", resume=True)
     assert result.steps.cost.tolist() == pytest.approx(recorded(release, "costs")["schedule"], rel=1e-4)

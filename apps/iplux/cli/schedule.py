@@ -108,10 +108,10 @@ def schedule(
         "absent": loop_options.absences(absent),
     }
     running.spread(processes)
-    from iplux.dispatch import rolling
+    from iplux import dispatch
 
     with loop_options.step_progress() as watch:
-        result = rolling.schedule(**running.passed(context, "column") | given, watch=watch)
+        result = dispatch.schedule(**running.passed(context, "column") | given, watch=watch)
     running.finish(
         result,
         out,

@@ -3,8 +3,9 @@
 from iplux.dispatch.grid import Grid
 from iplux.dispatch.private import solve_area
 from iplux.dispatch.readers import read
-from iplux.dispatch.result import Result
-from iplux.dispatch.rolling import Schedule, schedule
+from iplux.dispatch.results.result import Result
+from iplux.dispatch.results.schedule import Schedule
+from iplux.dispatch.scheduling import schedule
 from iplux.dispatch.solving import solve
 
 __all__ = ["Grid", "Result", "Schedule", "read", "schedule", "solve", "solve_area"]

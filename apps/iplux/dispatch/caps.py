@@ -8,7 +8,7 @@ import pandas as pd
 
 import iplux_core as core
 from iplux.dispatch.grid import Flags, Generators, Grid, Numbers, Positions
-from iplux.dispatch.settings import PerZone, Settings
+from iplux.dispatch.options import Options, PerZone
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,14 @@ class Cap:
     curve: Numbers
     limit: float
     sign: float = 1.0
+    dense: bool = False
+    """Whether no single agent can own its rows."""
+    share: float = 1.0
+    """The part of the limit that this process states."""
+
+    @property
+    def rhs(self) -> float:
+        return self.sign * self.limit * self.share
 
     @property
     def name(self) -> str:
@@ -50,28 +58,31 @@ def curve_values(curve: Numbers, power: Numbers) -> Numbers:
     return alpha + beta * power + gamma * power**2 + zeta * np.exp(rate * power)
 
 
-def caps(grid: Grid, settings: Settings) -> list[Cap]:
+def caps(grid: Grid, options: Options) -> list[Cap]:
+    """Those that hold in each period."""
     units, found = grid.generators, []
-    emits = units.in_service & units.emission.any(axis=1)
-    if (
-        not emits.any()
-        and (settings.emission_cap, settings.area_emission_cap, settings.emission_budget) != (None,) * 3
-    ):
-        raise core.InputError(f"{grid.name} has no emission curves to cap. Give them with --emissions.")
-    if settings.emission_cap is not None:
-        found.append(
-            Cap("emission cap", None, np.flatnonzero(emits), units.emission[emits], settings.emission_cap)
-        )
-    for zone, inside, limit in _zones(grid, settings.area_emission_cap):
-        found.append(
-            Cap("emission cap", zone, np.flatnonzero(inside & emits), units.emission[inside & emits], limit)
-        )
-    for zone, inside, limit in _zones(grid, settings.reserve):
+    if options.emission_cap is not None:
+        found.append(_on_emission(grid, "emission cap", None, True, options.emission_cap))
+    found += [_on_emission(grid, "emission cap", *zone) for zone in _zones(grid, options.area_emission_cap)]
+    for zone, inside, limit in _zones(grid, options.reserve):
         members = np.flatnonzero(inside & _holds_reserve(units))
         curve = np.zeros((len(members), 5))
         curve[:, 0], curve[:, 1] = -units.maximum[members], 1
-        found.append(Cap("reserve", zone, members, curve, limit, -1.0))
+        found.append(Cap("reserve", zone, members, curve, limit, -1.0, dense=zone is None))
     return found
+
+
+def budget(grid: Grid, options: Options) -> Cap | None:
+    limit = options.emission_budget
+    return None if limit is None else _on_emission(grid, "emission budget", None, True, limit)
+
+
+def _on_emission(grid: Grid, kind: str, zone: Hashable | None, inside: Flags | bool, limit: float) -> Cap:
+    units = grid.generators
+    if not (emits := units.in_service & units.emission.any(axis=1)).any():
+        raise core.InputError(f"{grid.name} has no emission curves to cap. Give them with --emissions.")
+    members = np.flatnonzero(emits & inside)
+    return Cap(kind, zone, members, units.emission[members], limit, dense=zone is None)
 
 
 def _holds_reserve(units: Generators) -> Flags:

@@ -11,12 +11,12 @@ import pandas as pd
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
 from pandapower.pypower.ppoption import ppoption
 
-from iplux.dispatch.conflict import shortage
-from iplux.dispatch.net_results import result_tables
-from iplux.dispatch.operation import AT_LIMIT
+from iplux.dispatch.forms.point import AT_LIMIT
 from iplux.dispatch.readers.pandapower import ac_data
 from iplux.dispatch.readers.pandapower.net import Translation, translate
-from iplux.dispatch.result import Result
+from iplux.dispatch.results.explanations import shortage
+from iplux.dispatch.results.net import result_tables
+from iplux.dispatch.results.result import Result
 from iplux.dispatch.solving import solve
 from iplux_core.errors import InputError, IpluxError
 

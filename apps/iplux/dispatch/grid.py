@@ -109,9 +109,16 @@ class Generators:
         return np.where(np.isnan(self.ramp_down), self.ramp, self.ramp_down)
 
     @property
-    def net_injection(self) -> Numbers:
-        """What the grid gains from each MW of P."""
-        return self.sign + self.gain * (self.far_bus >= 0)
+    def limits(self) -> Numbers:
+        """Shape (2, generators); 0 for those out of service."""
+        return np.where(self.in_service, [self.minimum, self.maximum], 0.0)
+
+    def costs(self, power: Numbers) -> Numbers:
+        """Each one's cost per hour, for a power of shape (periods, generators)."""
+        return _curve_costs(power, self.cost, self.kinks) * self.in_service
+
+    def reactive_costs(self, reactive: Numbers) -> Numbers:
+        return _curve_costs(reactive, self.reactive_cost, self.reactive_kinks) * self.in_service
 
     def __len__(self) -> int:
         return len(self.label)
@@ -198,3 +205,10 @@ class Grid:
     ac_caveat: str = ""
     idle_branches: frozenset[str] = frozenset()
     """Those of the source that are out of service or connect nothing, such as "line 2"."""
+
+
+def _curve_costs(power: Numbers, polynomial: Numbers, kinks: Kinks) -> Numbers:
+    constant, linear, quadratic = polynomial.T
+    costs = constant + (linear + quadratic * power) * power
+    np.add.at(costs.T, kinks.generator, (kinks.rise * np.maximum(power[:, kinks.generator] - kinks.at, 0)).T)
+    return costs

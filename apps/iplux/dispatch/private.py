@@ -1,21 +1,24 @@
 """DC dispatch of areas that keep their data: each process reads one area, and they meet only on tie lines."""
 
 import os
-import time
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 import iplux_core as core
-from iplux.dispatch.areas import Partition
-from iplux.dispatch.formulation import Formulation
+from iplux.dispatch.area import Area, Homes, with_border
 from iplux.dispatch.grid import Grid
+from iplux.dispatch.options import Options
 from iplux.dispatch.readers import Case, read
-from iplux.dispatch.result import Result
-from iplux.dispatch.settings import Settings
+from iplux.dispatch.readers.assembly import labels, make_branches, make_buses
+from iplux.dispatch.results.result import Result
+from iplux.dispatch.solving import dispatch
+from iplux.dispatch.split import whole
+from iplux.dispatch.typical import Typical, angle_unit
 from iplux.tables import opened
+from iplux_core.comms.comms import report
 from iplux_core.driver.solver import MethodChoice, Watch
 from iplux_core.errors import InputError
 
@@ -47,39 +50,39 @@ def solve_area(
     `neighbour`, its `reactance` in per unit on 100 MVA, and its `limit` in MW. Both ends must list it alike.
     The result's tables hold this area alone, while its `cost` is the sum over all areas.
     """
-    settings, grid = Settings(branch_model=branch_model, shed_cost=shed_cost), read(case)
-    lines, bus = _read_ties(ties, grid)
-    began, transport = time.perf_counter(), core.default_transport()
-    agents = _agree(transport.announce((str(area), lines)))
-    problem, me = core.Problem(private=True), transport.rank
-    model = Formulation(
-        grid,
-        Partition(np.full(len(grid.buses), me), np.arange(1, me + 2).astype(object)),
-        settings,
-        problem=problem,
-    )
-    limit = np.array([tie.limit for tie in lines.values()])
-    export = model.add_variables("export", bus, model.typical, h=core.Box(-limit, limit))
-    model.add_balance({export: model.matrix((len(grid.buses), len(bus)), (bus, np.arange(len(bus)), -1.0))})
-    for k, (name, tie) in enumerate(lines.items()):
-        # The two exports cancel, and so do the angles at the line's middle, seen from either end.
-        side, drop = np.sign(agents[tie.neighbour] - me), tie.reactance / TIE_BASE_MVA
-        terms = {
-            export: sp.coo_array(([1.0, -side * drop / 2], ([0, 1], [k, k])), shape=(2, len(bus))),
-            model.angle: sp.coo_array(
-                ([side * model.angle_unit], ([1], [bus[k]])), shape=(2, len(grid.buses))
-            ),
-        }
-        unit = model.typical * np.array([1, max(abs(drop), 1e-6)])
-        problem.add_equality(f"tie {name}", terms, owner=min(me, agents[tie.neighbour]), unit=unit)
-    solution = core.solve(problem, method, tol=tol, max_iter=max_iter, time_limit=time_limit, watch=watch)
-    return Result(
-        model,
-        solution,
-        solution.message,
-        time.perf_counter() - began,
-        exports=dict(zip(lines, solution[export], strict=True)),
-    )
+    options = Options(areas=1, **{name: v for name, v in locals().items() if name not in ("area", "ties")})
+    return dispatch(tied(whole(read(case), options), str(area), ties, core.default_transport()), options)
+
+
+def tied(alone: Area, name: str, ties: Any, transport: core.Transport) -> Area:
+    """An area that was read by itself, as a split would have made it. All tell each other of their ties.
+
+    A bus's number tells its agent, as the remainder by their count. Ties have the odd numbers of branches.
+    """
+    inside, me, count = alone.grid, transport.rank, transport.size
+    lines, bus = _read_ties(ties, inside)
+    ends = {tie: (int(bus[k]) * count + me, 2 * k + 1) for k, tie in enumerate(lines)}
+    told: list = report(transport, (name, {tie: tuple(line) for tie, line in lines.items()}, ends))
+    areas = [(other, {tie: Tie(*line) for tie, line in theirs.items()}) for other, theirs, _ in told]
+    agents = _agree(areas)
+    far_ends = [told[agents[line.neighbour]][2][tie] for tie, line in lines.items()]
+    far_bus, far_number = np.array(far_ends, np.intp).reshape(-1, 2).T
+    far, place = np.unique(far_bus, return_inverse=True)
+    x, limit = np.array([line[1:] for line in lines.values()]).reshape(-1, 2).T
+    starts, place, x = me < far_bus % count, len(inside.buses) + place, x * inside.base_mva / TIE_BASE_MVA
+    start, end = np.where(starts, [bus, place], [place, bus])
+    border = make_branches("tie", labels(list(lines)), 0 * x, x, start=start, end=end)
+    grid = with_border(inside, make_buses(labels(far)), replace(border, rating=limit))
+
+    buses = np.append(alone.homes.buses[1] * count + me, far)
+    units, inner = (homes * 2 + np.array([[me], [0]]) for homes in alone.homes[1:])
+    held = [buses[start] % count, np.where(starts, 2 * np.arange(len(x)) + 1, far_number)]
+    homes = Homes(np.array([buses % count, buses]), units, np.hstack([inner, held]))
+    drops = np.array([line.reactance / TIE_BASE_MVA for _, each in areas for line in each.values()])
+    typical = Typical.of(grid, alone.branch_model)
+    typical = typical._replace(angle_unit=angle_unit(drops)) if len(drops) else typical
+    names, reference = labels(np.arange(1, count + 1)), alone.reference * count + me
+    return replace(alone, grid=grid, homes=homes, me=me, names=names, typical=typical, reference=reference)
 
 
 def _read_ties(

@@ -1,28 +1,29 @@
 """Dispatch one grid."""
 
-import os
 import time
 import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 import iplux_core as core
-from iplux.dispatch.ac_conflict import find_ac_conflict
-from iplux.dispatch.areas import Areas, divide
-from iplux.dispatch.conflict import describe_unbounded, find_conflict
-from iplux.dispatch.emissions import with_emissions
-from iplux.dispatch.formulation import Formulation
-from iplux.dispatch.models import for_model, formulate
+from iplux.dispatch.area import Area
+from iplux.dispatch.features.security import Security
+from iplux.dispatch.forms import FORMS, choose
+from iplux.dispatch.forms.formulation import Formulation
+from iplux.dispatch.grid import Grid
+from iplux.dispatch.options import Options, PerZone, SideTable
+from iplux.dispatch.outages.criterion import Contingencies
+from iplux.dispatch.partition import Areas
 from iplux.dispatch.readers import Case, read
-from iplux.dispatch.result import Result
-from iplux.dispatch.security.conflict import find_overloads
-from iplux.dispatch.security.outages import Contingencies, criterion
-from iplux.dispatch.security.securing import Security
-from iplux.dispatch.settings import PerZone, Settings
+from iplux.dispatch.readers.emissions import with_emissions
+from iplux.dispatch.readers.fleet import with_storage
+from iplux.dispatch.results.explanations import describe_unbounded, find_conflict, find_overloads
+from iplux.dispatch.results.result import Result
+from iplux.dispatch.split import whole
 from iplux.tables.files import decoding
 from iplux.watching import Recorder, in_turn
+from iplux_core.comms.comms import report
 from iplux_core.comms.network import Session
 from iplux_core.driver.limits import Limits
 from iplux_core.driver.outer import OuterLoop
@@ -37,7 +38,7 @@ def solve(
     branch_model: str = "matpower",
     demand: float | None = None,
     shed_cost: float | None = None,
-    emissions: pd.DataFrame | str | os.PathLike[str] | None = None,
+    emissions: SideTable = None,
     emission_cap: float | None = None,
     area_emission_cap: PerZone = None,
     reserve: PerZone = None,
@@ -71,53 +72,56 @@ def solve(
     network            a simulated network between the agents
     trace              whether to record the agents' prices as they converge, for `plot(kind="prices")`
     """
-    settings = Settings(
-        model,
-        branch_model,
-        shed_cost,
-        emission_cap,
-        area_emission_cap,
-        reserve,
-        losses,
-        secure=contingencies is not None,
-    )
-    with decoding(encoding):
-        grid = for_model(read(case, demand=demand, quadratic=quadratic), model)
-        if emissions is not None:
-            grid = with_emissions(grid, emissions)
-        began, partition = time.perf_counter(), divide(grid, areas)
-        secured = criterion(grid, model, contingencies, emergency_rating, overload_cost)
-    formulation, limits = formulate(grid, partition, settings), Limits(tol, max_iter, time_limit)
-    session = Session.of(network, name_of=partition.names.__getitem__)
-    prices = Recorder(partial(_area_prices, formulation))
-    security = Security(formulation, secured) if secured else None
-    set_up = partial(core.Solver, formulation.problem, method, network=session)
-    strategy = security.strategy(set_up(), tol, set_up) if security else formulation.strategy(set_up(), tol)
-    solution = OuterLoop(limits, in_turn(prices, watch) if trace else watch).run(strategy)
+    options = Options(**locals())
+    grid, began = read_case(options), time.perf_counter()
+    result = dispatch(whole(grid, options), options)
+    result.seconds = time.perf_counter() - began
+    if losses and result.status == "optimal":
+        _warn_of_spill(result._model, result, tol)
+    return result
+
+
+def read_case(options: Options) -> Grid:
+    """The case with its side tables, as the chosen form needs it."""
+    with decoding(options.encoding):
+        grid = choose(options).prepare(read(options.case, demand=options.demand, quadratic=options.quadratic))
+        grid = grid if options.storage is None else with_storage(grid, options.storage)
+        return grid if options.emissions is None else with_emissions(grid, options.emissions)
+
+
+def dispatch(area: Area, options: Options, transport: core.Transport | None = None) -> Result:
+    """One process's program: state its own model, solve with the others, and read its own part back."""
+    began, model, tol = time.perf_counter(), FORMS[area.model](area), options.tol
+    security, prices = Security(model) if area.outages else None, Recorder(partial(_area_prices, model))
+    limits, watch = Limits(tol, options.max_iter, options.time_limit), options.watch
+    session = Session.of(options.network, name_of=area.names.__getitem__)
+    set_up = partial(core.Solver, model.problem, options.method, network=session, transport=transport)
+    strategy = security.strategy(set_up(), tol, set_up) if security else model.strategy(set_up(), tol)
+    solution = OuterLoop(limits, in_turn(prices, watch) if options.trace else watch).run(strategy)
     message, conflict = solution.message, None
-    if solution.status in ("infeasible", "locally_infeasible"):
-        left = time_limit and max(time_limit - solution.solve_seconds, 1e-3)
+    # An explanation in MW names the limits of all areas, which a private one must not learn.
+    if solution.status in ("infeasible", "locally_infeasible") and not area.private:
+        left = limits.time_limit and max(limits.time_limit - solution.solve_seconds, 1e-3)
         if security and security.batches:
             conflict = find_overloads(security, left)
         else:
-            conflict = (find_ac_conflict if model == "ac" else find_conflict)(formulation, solution, left)
+            conflict = find_conflict(model, solution, left)
         message = conflict.message
-    elif solution.certificate is not None:
-        message = describe_unbounded(formulation, solution.certificate)
-    result = Result(
-        formulation, solution, message, time.perf_counter() - began, conflict, prices.seen, security=security
-    )
+    elif solution.certificate is not None and not area.private:
+        message = describe_unbounded(model, solution.certificate)
+    seconds = time.perf_counter() - began
+    result = Result(model, solution, message, seconds, conflict, prices.seen, security=security)
     if session is not None:
-        result._on_network(session.lost, session.seconds)
-    if losses and solution.status == "optimal":
-        _warn_of_spill(formulation, result, tol)
+        result._on_network(solution.traffic.messages_lost, solution.traffic.network_seconds)
+    if area.private:
+        result.point = result._read(partial(report, transport or core.default_transport()))
     return result
 
 
 def _warn_of_spill(formulation: Formulation, result: Result, tol: float) -> None:
     """With losses the balance is convex only as supply ≥ demand, which is tight if power has a price."""
     units, point = formulation.grid.generators, result.point
-    supply = (units.net_injection - units.loss * point.power) @ point.power
+    supply = (units.sign + units.gain * (units.far_bus >= 0) - units.loss * point.power) @ point.power
     spill = supply + point.shed.sum() - formulation.grid.buses.demand.sum()
     if spill > 100 * tol * formulation.typical:
         warnings.warn(
@@ -127,8 +131,5 @@ def _warn_of_spill(formulation: Formulation, result: Result, tol: float) -> None
 
 
 def _area_prices(model: Formulation, point: core.Point) -> np.ndarray:
-    if model.settings.model == "copper":
-        price = point.local_multipliers[:, -model.balance.size :][model.area, model.node]
-    else:
-        price = point[model.balance]
-    return np.bincount(model.area, price) / np.bincount(model.area)
+    agent = np.unique(model.homes.buses[0, model.own], return_inverse=True)[1]
+    return np.bincount(agent, model.known_prices(point)[: len(agent)]) / np.bincount(agent)

@@ -120,7 +120,8 @@ def test_shedding_is_advised_only_where_it_helps():
         assert "the voltage at bus 2" in message and "--shed-cost" not in message
 
 
-def test_a_search_that_diverges_gives_no_figures():
+def test_a_search_that_does_not_settle_gives_no_figures(monkeypatch):
+    monkeypatch.setattr("iplux.dispatch.results.explanations.MOST_ITERATIONS", 200)
     result = solve("case145", model="ac")
     assert result.status == "locally_infeasible" and result.iterations < 25_000
     assert result.conflict.empty and not any(map(str.isdigit, result.message))

@@ -68,3 +68,9 @@ def test_an_unbounded_dispatch_names_the_generators():
     result = solve(units, demand=5)
     assert result.status == "unbounded"
     assert "gen cheap rises and gen dear falls" in result.message
+
+
+def test_the_search_counts_in_iterations_and_rounds():
+    result = solve("wood-wollenberg", demand=1250)
+    assert result.iterations > result.solution.iterations
+    assert result._json()["rounds"] > result.solution.traffic.rounds

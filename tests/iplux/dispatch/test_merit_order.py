@@ -2,7 +2,7 @@ import pandapower as pp
 import pytest
 
 from iplux.dispatch import read, solve
-from iplux.dispatch.merit_order import merit_order
+from iplux.dispatch.results.merit_order import merit_order
 
 
 def test_the_used_slices_end_at_the_demand_and_at_the_published_price():

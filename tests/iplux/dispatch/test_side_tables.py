@@ -8,10 +8,10 @@ import pytest
 
 from iplux import InputError
 from iplux.dispatch import read
-from iplux.dispatch.areas import divide
-from iplux.dispatch.emissions import with_emissions
+from iplux.dispatch.partition import divide
 from iplux.dispatch.readers import generator_table
-from iplux.dispatch.rolling.fleet import with_storage
+from iplux.dispatch.readers.emissions import with_emissions
+from iplux.dispatch.readers.fleet import with_storage
 
 UNITS = pd.DataFrame({"name": ["coal", "gas"], "b": [20, 50], "max": [300, 300]})
 GRID = read(UNITS, demand=100)

@@ -9,14 +9,14 @@ from typer.testing import CliRunner
 
 from iplux import InputError
 from iplux.cli import app
-from iplux.dispatch.rolling import schedule
+from iplux.dispatch import schedule
 from tests.iplux.dispatch.rolling.cases import factors, town
 
 TABLES = ("generation", "prices", "flows", "storage", "unserved", "surplus")
 
 KILLED_AFTER_FIVE_STEPS = """
 import os, pickle, signal, sys
-from iplux.dispatch.rolling import schedule
+from iplux.dispatch import schedule
 
 def watch(done, steps, step):
     if done == 5:

@@ -9,8 +9,8 @@ import pytest
 
 from iplux import InputError
 from iplux.dispatch import read, schedule
-from iplux.dispatch.rolling import profile as profiles
-from iplux.dispatch.rolling.profile import read_profile
+from iplux.dispatch.profiles import profile as profiles
+from iplux.dispatch.profiles.profile import read_profile
 
 UNITS = pd.DataFrame({"name": ["coal", "gas"], "b": [20, 50], "max": [300, 300], "zone": ["north", "south"]})
 GRID = read(UNITS, demand=130)

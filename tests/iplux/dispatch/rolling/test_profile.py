@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from iplux import InputError
-from iplux.dispatch.rolling.profile import read_profile
+from iplux.dispatch.profiles.profile import read_profile
 from tests.iplux.dispatch.rolling.cases import town, town_demand
 
 

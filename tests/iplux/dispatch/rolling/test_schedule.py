@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 from iplux import InputError
-from iplux.dispatch import read, solve
-from iplux.dispatch.rolling import schedule
+from iplux.dispatch import read, schedule, solve
 from iplux_datasets.profiles import RTS79
 from tests.iplux.dispatch.random_nets import random_net
 from tests.iplux.dispatch.rolling.cases import DAY, factors, town, town_demand
@@ -193,7 +192,7 @@ def test_rts_gmlc_as_published_matches_a_central_solver():
         ({"shed_cost": -1}, "must not be negative"),
         ({"storage": pd.DataFrame({"bus": [7], "power_mw": [1], "energy_mwh": [1]})}, "has no bus '7'"),
         ({"storage": pd.DataFrame({"bus": [10], "power_mw": [1]})}, "needs the columns"),
-        ({"storage": pd.DataFrame({"bus": [10], "power (kW)": [1], "energy_mwh": [1]})}, "needs the columns"),
+        ({"storage": pd.DataFrame({"bus": [10], "power (kW)": [1], "energy_mwh": [1]})}, "convert it to MW"),
         (
             {"storage": pd.DataFrame({"bus": [10], "power": [1], "energy": [1], "charge_efficiency": [90]})},
             "row 1, column 'charge_efficiency': it must be above 0 and at most 1",

@@ -1,0 +1,85 @@
+"""What ties the periods of a schedule together. The past enters through right-hand sides."""
+
+from collections.abc import Hashable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+import iplux_core as core
+from iplux.dispatch.grid import Numbers, Positions
+
+
+class State(NamedTuple):
+    """What one step leaves to the next. Before the first, `power` and `plan` are NaN."""
+
+    plan: Numbers | None
+    """On a simulated network, each unit's power in each period."""
+    pairs: Positions | None
+    """With contingencies, the rows that have been found."""
+    power: Numbers
+    energy: Numbers
+    emitted: Numbers
+    """Under a budget: in each of the last periods, the latest first."""
+
+    def packed(self) -> Numbers:
+        """As a journal stores it."""
+        pairs = None if self.pairs is None else np.append(self.pairs.size, self.pairs)
+        return np.concatenate([part.ravel() for part in self._replace(pairs=pairs) if part is not None])
+
+    def unpacked(self, stored: Numbers) -> "State":
+        """A stored state of the same run."""
+        plan = pairs = None
+        if self.plan is not None:
+            plan, stored = stored[: self.plan.size].reshape(self.plan.shape), stored[self.plan.size :]
+        if self.pairs is not None:
+            _, found, stored = np.split(stored, [1, 1 + int(stored[0])])
+            pairs = found.astype(np.intp).reshape(-1, 3)
+        return State(plan, pairs, *np.split(stored, [len(self.power), len(self.power) + len(self.energy)]))
+
+
+class Outlook(NamedTuple):
+    """One step's data, with a row for each period. Those that do not exist are cut loose."""
+
+    demand: Numbers
+    reactive: Numbers
+    lower: Numbers
+    upper: Numbers
+    prices: Numbers
+    exists: np.ndarray
+    away: Positions
+    """The units that are off, and so emit nothing."""
+
+    def allowed(self, power: Numbers) -> Numbers:
+        return np.clip(power, self.lower[0], self.upper[0])
+
+
+class Loaded(dict[Hashable, tuple[np.ndarray, ...]]):
+    """New limits cost a solver more than a new right-hand side, so it gets only those that changed."""
+
+    def __init__(self, solver: core.Solver) -> None:
+        self.solver = solver
+
+    def is_new(self, block: Hashable, *limits: np.ndarray) -> bool:
+        old, self[block] = self.get(block), limits
+        return old is None or not all(map(np.array_equal, old, limits))
+
+
+class Feature(Protocol):
+    def load(self, loaded: Loaded, past: State, outlook: Outlook) -> None: ...
+
+    def entering(self, weights: Numbers) -> dict:
+        """The blocks whose entering period starts from another mix of the last plan's; None for no mix."""
+        return {}
+
+    def apply(self, solution: core.Solution, past: State, outlook: Outlook, state: State) -> State:
+        """The nearest state that the units can reach, even if the solve was cut short."""
+
+
+def differences(count: int, periods: int) -> sp.dia_array:
+    """This period less the one before."""
+    return sp.eye_array(count * periods) - sp.eye_array(count * periods, k=-count)
+
+
+def in_first_period(values: Numbers, periods: int) -> Numbers:
+    return np.append(values, np.zeros((periods - 1) * len(values)))

@@ -1,0 +1,201 @@
+"""An area's problem in the form (2a)-(2d), written once. Blocks run period by period.
+
+    variables   each unit's power, the load shed at each bus, and the form's own
+    rows        the form's laws, the caps, and the form's balance
+
+A balance is stated as demand less supply, so that its multipliers are the prices.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+import iplux_core as core
+from iplux.dispatch.area import Area
+from iplux.dispatch.caps import Cap
+from iplux.dispatch.forms.point import Network, Record
+from iplux.dispatch.grid import Grid, Kinks, Numbers, Positions
+from iplux.dispatch.partition import along_lines
+from iplux.dispatch.typical import scale
+from iplux.loop.history import Columns
+from iplux_core.driver.outer import Strategy, once
+from iplux_core.errors import counted
+from iplux_core.numerics.memory import require_memory
+
+Block = core.Variable | core.Constraint
+Triplets = tuple[Positions, Positions, Numbers | float]
+
+
+class Formulation(ABC):
+    """With `priced=False` generation is free, so only shedding costs."""
+
+    takes: frozenset[str] = frozenset()
+    """Of the options that not all forms take."""
+    has_lines: ClassVar[bool] = True
+    rolling_method: ClassVar[Any] = "tuned"
+    node: Positions
+    """The row of the balance that each bus is in."""
+
+    def __init__(self, area: Area, periods: int = 1, *, priced: bool = True) -> None:
+        self.area, self.periods, self.priced = area, periods, priced
+        self.grid, self.homes, self.typical = (grid := area.grid), area.homes, area.typical.power
+        units, buses, lines = grid.generators, len(grid.buses), len(grid.branches) * self.has_lines
+        self.own = np.arange(buses) < len(area.inside.buses)
+        size = periods * (3 * buses + 2 * (len(units) + lines)), periods * (5 * lines + buses)
+        require_memory(*size, f"{grid.name} over {counted(periods, 'period')}", "Choose a shorter horizon.")
+        # Dense rows travel along the lines. Outages link agents that no line joins.
+        dense = not self.has_lines or area.caps or area.budget
+        graph = along_lines(grid, self.homes.buses[0]) if dense and not area.outages else None
+        border = np.unique(self.homes.buses[0, ~self.own]).tolist()
+        self.problem = core.Problem(
+            graph, agents=[area.me] * area.private, private=area.private, neighbours=border
+        )
+
+        self.lower, self.upper = units.limits
+        self.power_scale = scale(self.upper - self.lower, self.typical)
+        costs, limits = self.polynomial_cost() if priced else None, self.power_limits(self.lower, self.upper)
+        self.power = self.add_variables("power", self.homes.units, self.power_scale, f=costs, h=limits)
+        self.shed = None
+        if area.shed_cost is not None:
+            limits = self.shed_limits(grid.buses.demand, self.lower, self.upper)
+            self.shed = self.add_variables("shed", self.homes.buses[:, self.own], self.typical / 10, h=limits)
+        self.add_network()
+        self.caps = {cap.name: (cap, self._add_cap(cap)) for cap in area.caps}
+        self.balance = self.add_balance()
+
+    # The parts that a form supplies.
+
+    @staticmethod
+    def prepare(grid: Grid) -> Grid:
+        """The whole grid as this form needs it, before it is split."""
+        return grid
+
+    @abstractmethod
+    def add_network(self) -> None:
+        """The form's variables and laws, and `node`."""
+
+    @abstractmethod
+    def add_balance(self) -> core.Constraint: ...
+
+    @abstractmethod
+    def set_demand(self, solver: core.Solver, demand: Numbers, reactive: Numbers) -> None:
+        """Both have shape (periods, buses)."""
+
+    def strategy(self, solver: core.Solver, tol: float) -> Strategy:
+        return once(solver)
+
+    def rolling_strategy(self, solver: core.Solver, tol: float) -> Strategy:
+        return self.strategy(solver, tol)
+
+    @abstractmethod
+    def read(self, point: core.Point, outages: Numbers | float) -> Network:
+        """The first period. `outages` is what one more MW on each branch costs through them."""
+
+    def columns(self) -> Columns:
+        """Of the tables that `record` adds to a schedule."""
+        return {}
+
+    def record(self, point: core.Point) -> Record:
+        return Record({})
+
+    def known_prices(self, point: core.Point) -> Numbers:
+        """Each bus's price, as its own agent has it so far."""
+        return point[self.balance]
+
+    # What the forms and features state their parts with.
+
+    def add_variables(
+        self, name: str, homes: Positions, scale: Numbers | float, **costs: Any
+    ) -> core.Variable:
+        """One variable at each of the `homes` in each period."""
+        holders, keys = self.tile(homes[0]), self._keys(homes)
+        return self.problem.add_variables(name, holders, scale=self.tile(scale), keys=keys, **costs)
+
+    def add_rows(
+        self, name: str, homes: Positions, terms: Mapping, unit: Any, rhs: Any = 0.0, *, at_most: bool = False
+    ) -> core.Constraint:
+        """One row at each of the `homes` in each period."""
+        add = self.problem.add_inequality if at_most else self.problem.add_equality
+        return add(name, terms, rhs, owner=self.tile(homes[0]), unit=self.tile(unit), keys=self._keys(homes))
+
+    def tile(self, values: Any) -> Any:
+        """A number as it is. Values for one period, or already for each, as a block."""
+        if np.ndim(values) == 0:
+            return values
+        return values.ravel() if self.periods == 1 or values.ndim == 2 else np.tile(values, self.periods)
+
+    def each(self, positions: Positions, count: int) -> Positions:
+        """The same of `count` things in every period."""
+        return (positions + count * np.arange(self.periods)[:, None]).ravel()
+
+    def matrix(self, shape: tuple[int, int], *entries: Triplets) -> sp.coo_array:
+        """The same matrix in every period, from (rows, columns, values)."""
+        row, column, value = triplets(*entries)
+        places = self.each(row, shape[0]), self.each(column, shape[1])
+        return sp.coo_array((self.tile(value), places), shape=tuple(self.periods * n for n in shape))
+
+    def picking(self, chosen: Positions, count: int, weight: Numbers | float = 1.0) -> sp.coo_array:
+        """A row for each of the `chosen` among `count` things, in every period."""
+        return self.matrix((len(chosen), count), (np.arange(len(chosen)), chosen, weight))
+
+    def withdrawals(self, nodes: int) -> dict[core.Variable, Any]:
+        """The terms of units and of shedding in a balance of so many nodes."""
+        units, node = self.grid.generators, self.node
+        link = np.flatnonzero(units.far_bus >= 0)
+        near = node[units.bus], np.arange(len(units)), -units.sign
+        far = node[units.far_bus[link]], link, -units.gain[link]
+        terms = {self.power: self.matrix((nodes, len(units)), near, far)}
+        if self.shed is not None:
+            terms[self.shed] = self.picking(node[self.own], nodes, -1.0).T
+        return terms
+
+    def polynomial_cost(self, prices: Numbers | None = None) -> core.Function:
+        """`prices` replace the costs per MWh, with a row for each period."""
+        units = self.grid.generators
+        constant, linear, quadratic = (self.tile(column) for column in units.cost.T * units.in_service)
+        linear = linear if prices is None else (prices * units.in_service).ravel()
+        return core.Linear(linear, constant) + core.Quadratic(2 * quadratic)
+
+    def power_limits(self, lower: Numbers, upper: Numbers) -> core.Function:
+        kinks, limits = self.grid.generators.kinks, core.Box(self.tile(lower), self.tile(upper))
+        return limits + self.hinges(kinks, len(self.lower)) if self.priced and len(kinks.at) else limits
+
+    def hinges(self, kinks: Kinks, per_period: int) -> core.Function:
+        rise = self.tile(kinks.rise * self.grid.generators.in_service[kinks.generator])
+        return core.Hinge(rise, upper=self.tile(kinks.at)).on(self.each(kinks.generator, per_period))
+
+    def shed_limits(self, demand: Numbers, lower: Numbers, upper: Numbers) -> core.Function:
+        """A bus can shed no more than it must consume, and spill no more than it must generate."""
+        units, shape = self.grid.generators, (self.periods, len(self.own))
+        forced = np.broadcast_to(np.clip(0, lower, upper), (self.periods, len(units))) * units.sign
+        most = np.broadcast_to(np.where(units.sign > 0, upper, -lower), forced.shape)
+        consumed, generated = (np.zeros(shape) + np.maximum(side * demand, 0) for side in (1, -1))
+        np.add.at(consumed.T, units.bus, np.maximum(-forced, 0).T)
+        # Over several periods a ramp limit can force any output.
+        np.add.at(generated.T, units.bus, np.maximum(most if self.area.any_ramps else forced, 0).T)
+        limits = core.Box(-generated[:, self.own].ravel(), consumed[:, self.own].ravel())
+        return core.L1(self.area.shed_cost) + limits
+
+    def strides(self) -> dict[Block, int]:
+        """The entries per period of each of the problem's blocks."""
+        return {block: block.size // self.periods for block in self.problem.blocks}
+
+    def by_period(self, point: core.Point, block: Block) -> Numbers:
+        return point[block].reshape(self.periods, -1)
+
+    def _keys(self, homes: Positions) -> Positions:
+        return (homes[1] * self.periods + np.arange(self.periods)[:, None]).ravel()
+
+    def _add_cap(self, cap: Cap) -> core.Constraint:
+        terms = {self.power: cap.function(self.periods, len(self.grid.generators))}
+        rhs, owner = np.full(self.periods, cap.rhs), core.DENSE if cap.dense else self.area.me
+        return self.problem.add_inequality(cap.name, terms, rhs, owner=owner, unit=abs(cap.limit) or None)
+
+
+def triplets(*entries: Triplets) -> tuple[np.ndarray, ...]:
+    """All rows, columns and values of these entries."""
+    filled = ((rows, columns, values + np.zeros(len(rows))) for rows, columns, values in entries)
+    return tuple(map(np.concatenate, zip(*filled, strict=True)))

@@ -1,0 +1,1 @@
+"""Read series of load, available power and prices, and place them in a grid."""

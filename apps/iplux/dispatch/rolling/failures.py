@@ -1,0 +1,27 @@
+"""Why a step has no plan, from the solver's certificate."""
+
+import iplux_core as core
+from iplux.dispatch.names import title
+from iplux.dispatch.rolling.window import Window
+from iplux_core.driver.messages import heaviest
+from iplux_core.errors import listing
+
+
+def reason(window: Window, solution: core.Solution) -> str:
+    model, security, proof = window.model, window.security, solution.certificate
+    assert proof is not None
+    weight = abs(model.by_period(proof, model.power)).sum(axis=0)
+    if window.storage and solution.status == "infeasible":
+        weight[window.stores] += abs(model.by_period(proof, window.storage.energy)).sum(axis=0)
+    named = [title(model.grid.generators, g) for g in heaviest(weight)]
+    if solution.status == "unbounded":
+        return f"unbounded: the cost falls without end through {listing(named)}. Give them finite limits."
+    caps = [rows for _, rows in model.caps.values()] + ([window.budget.total] if window.budget else [])
+    named = [f"the {rows.name}" for rows in caps if proof[rows].any()] + named
+    if security and (weights := security.after(proof).price.sum(axis=0)).any():
+        outages, branches = security.names()
+        named = [f"{branches[k]} after the outage of {outages[k]}" for k in heaviest(weights)]
+    return (
+        f"infeasible: the limits of {listing(named) or 'the branches'} cannot all hold over the horizon, "
+        "even with unserved load and surplus. Relax one of them."
+    )

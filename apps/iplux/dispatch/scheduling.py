@@ -1,0 +1,225 @@
+"""Dispatch a grid period after period, each time looking ahead over a horizon."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from numbers import Integral
+
+import numpy as np
+
+from iplux.dispatch.area import Area, Timeline
+from iplux.dispatch.features.dropouts import absences
+from iplux.dispatch.forms import choose
+from iplux.dispatch.grid import Grid
+from iplux.dispatch.options import Options, PerZone, SideTable
+from iplux.dispatch.outages.criterion import Contingencies
+from iplux.dispatch.partition import Areas
+from iplux.dispatch.profiles.profile import Profile, Sources, read_profile
+from iplux.dispatch.readers import Case
+from iplux.dispatch.readers.fleet import with_ending, with_ramps
+from iplux.dispatch.results.schedule import FILES, Schedule
+from iplux.dispatch.rolling.accounts import columns as recorded_columns
+from iplux.dispatch.rolling.stepping import Stepper
+from iplux.dispatch.rolling.window import Window
+from iplux.dispatch.solving import read_case
+from iplux.dispatch.split import whole
+from iplux.loop import Horizon, StepWatch, run
+from iplux.loop.absence import Absent
+from iplux.tables.files import decoding
+from iplux_core import InputError, Network, Transport
+from iplux_core.comms.network import Session
+from iplux_core.driver.solver import MethodChoice
+
+LARGEST_WINDOW = 3_000_000
+
+
+def schedule(
+    case: Case,
+    profile: Sources,
+    *,
+    forecast: Sources | None = None,
+    start: int = 0,
+    steps: int | None = None,
+    horizon: int = 24,
+    period: float | None = None,
+    date_order: str | None = None,
+    ramp: float | None = None,
+    storage: SideTable = None,
+    shed_cost: float | None = None,
+    model: str = "dc",
+    areas: Areas = None,
+    branch_model: str = "matpower",
+    demand: float | None = None,
+    cold: bool = False,
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    method: MethodChoice = "tuned",
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    watch: StepWatch | None = None,
+    columns: Mapping[str, str] | None = None,
+    timezone: str | None = None,
+    scale_to_peak: bool = False,
+    ramp_up: float | None = None,
+    ramp_down: float | None = None,
+    final_soc: float | None = None,
+    end_value: float | None = None,
+    emissions: SideTable = None,
+    emission_cap: float | None = None,
+    area_emission_cap: PerZone = None,
+    emission_budget: float | None = None,
+    reserve: PerZone = None,
+    quadratic: str | None = None,
+    encoding: str | None = None,
+    contingencies: Contingencies = None,
+    emergency_rating: float | str = 1.0,
+    overload_cost: float | None = None,
+    absent: Absent = None,
+    network: Network | None = None,
+    deadline: float | None = None,
+) -> Schedule:
+    """Dispatch anything that `read` takes. Each step plans `horizon` periods and applies the first.
+
+    profile     load, available power and prices: "rts79", a file, a DataFrame, a dict of tables by kind of
+                element, or a list of these
+    columns     what a file's columns mean, as {heading: meaning}; its other columns are then left out
+    timezone    of times without an offset, such as "Europe/Berlin"
+    scale_to_peak   whether to scale each series of load so that its peak is the case's own load
+    forecast    what the plans expect after their first period, in the same form; by default the profile
+    start       how many periods of the profile to skip
+    steps       how many periods to dispatch; by default all that are left, or a day of a built-in profile
+    period      the minutes of a period, for a profile that does not tell; by default 60
+    date_order  "dmy", "mdy" or "ymd", for dates that could be read in several ways
+    ramp        the share of its maximum by which a generator without a ramp limit may move in an hour
+                `ramp_up` and `ramp_down` set one direction
+    storage     a table of storage units to add to the case's own
+    final_soc   the percent that storage should hold at the end of each plan
+    end_value   what each MWh in storage is worth then
+    emission_budget   the most emission over the horizon; the other caps and `reserve` hold in each period
+    contingencies, emergency_rating, overload_cost   as in `solve`
+    shed_cost   the price per MWh of unserved load and of surplus; by default far above every marginal cost
+    absent      (from, until) in steps, for a unit or branch such as "gen 2" that drops out unforeseen
+    network, deadline   a simulated network between the areas, and the seconds that a step may take on it
+    cold        whether to start every step afresh
+    max_iter    the iterations that one step may take; `time_limit` is the same in seconds
+    out         a directory in which each step is stored as it ends; `resume` goes on from there
+    """
+    options = Options(**locals())
+    (grid, timeline), began = read_schedule(options), time.perf_counter()
+    result = roll(whole(grid, options, timeline), options)
+    result.seconds = time.perf_counter() - began
+    return result
+
+
+def read_schedule(options: Options) -> tuple[Grid, Timeline]:
+    """The whole grid with its ramps and storage, and what it meets period by period."""
+    grid, start, steps = read_case(options), options.start, options.steps
+    with decoding(options.encoding):
+        profile = read_profile(
+            grid,
+            options.profile,
+            options.forecast,
+            options.period,
+            options.date_order,
+            timezone=options.timezone,
+            columns=options.columns,
+            scale_to_peak=options.scale_to_peak,
+            used=(start, start + steps + options.horizon - 1 if isinstance(steps, Integral) else math.inf),
+        )
+    steps, horizon = _checked_steps(profile, start, steps), min(options.horizon, len(profile) - start)
+    grid = with_ramps(profile.grid, options.ramp, options.ramp_up, options.ramp_down, profile.generators)
+    grid = with_ending(grid, options.final_soc, options.end_value)
+    _require_window(grid, horizon)
+    takes = choose(options).takes - (set() if options.contingencies is None else {"absent branches"})
+    return grid, Timeline(profile, start, steps, horizon, absences(grid, options.absent, takes))
+
+
+def roll(area: Area, options: Options, transport: Transport | None = None) -> Schedule:
+    """One process's program: step through its own timeline, together with the others."""
+    began, timeline = time.perf_counter(), area.timeline
+    assert timeline is not None
+    window = Window(area, timeline.horizon, timeline.profile.hours)
+    horizon = Horizon(
+        window.model.problem,
+        window.model.strides(),
+        tol=options.tol,
+        max_iter=options.max_iter,
+        time_limit=options.time_limit,
+        cold=options.cold,
+        method=window.model.rolling_method if options.method == "tuned" else options.method,
+        network=Session.of(options.network, options.deadline, area.names.__getitem__),
+        transport=transport,
+    )
+    stepper = Stepper(window, horizon, timeline)
+    history = run(
+        horizon,
+        stepper,
+        stepper.first.packed(),
+        timeline.steps,
+        columns=recorded_columns(window),
+        settings=_settings(area, timeline, options),
+        out=options.out,
+        results=FILES,
+        resume=options.resume,
+        watch=options.watch,
+        period=3600 * window.hours,
+    )
+    return Schedule(stepper, history, time.perf_counter() - began)
+
+
+def _settings(area: Area, timeline: Timeline, options: Options) -> dict[str, object]:
+    """What a journal remembers of its run. Stored runs hold these very names and values."""
+    grid, profile = area.grid, timeline.profile
+    buses, units, branches = grid.buses, grid.generators, grid.branches
+    ac_data = (
+        (buses.shunt, buses.open_ends, buses.voltage_limits, buses.held_angle),
+        (units.reactive_limits, units.far_reactive_limits, units.reactive_cost, units.reactive_kinks),
+        (branches.impedance, branches.tap, branches.charging),
+        (profile.fixed_reactive, profile.reactive_spread),
+    )
+    ending, counted = (
+        np.append(units.final_energy, units.end_value),
+        options.areas is None or str(options.areas).isdecimal(),
+    )
+    return {
+        "the case with its ramps and storage": (buses, units, branches, grid.base_mva),
+        "the profile or forecast": profile,
+        "areas": len(area.names),
+        "the buses in each area": None if counted else area.homes.buses[0],
+        "start": timeline.start,
+        "horizon": options.horizon,
+        "shed_cost": area.shed_cost,
+        "model": area.model,
+        "branch_model": area.branch_model,
+        "the AC data": ac_data if area.model == "ac" else None,
+        "a power factor": units.reactive_ratio if np.isfinite(units.reactive_ratio).any() else None,
+        "the security": area.outages and area.outages.factors.criterion,
+        "who is absent": timeline.absences.spans or None,
+        "a price": (profile.priced, profile.prices) if len(profile.priced) else None,
+        "a downward ramp": units.fall if not np.isnan(units.ramp_down).all() else None,
+        "the end of storage": ending if ending.any() else None,
+        "a cap or reserve": None if options.caps == (None,) * 4 else options.caps,
+        "the area's share": (area.homes, area.caps, area.budget, timeline.horizon) if area.private else None,
+    }
+
+
+def _require_window(grid: Grid, periods: int) -> None:
+    if (size := periods * (len(grid.buses) + len(grid.branches) + len(grid.generators))) > LARGEST_WINDOW:
+        raise InputError(
+            f"{grid.name} over {periods:,} periods has {size:,} buses, branches and units in a plan; "
+            f"the limit is {LARGEST_WINDOW:,}. Choose a shorter horizon."
+        )
+
+
+def _checked_steps(profile: Profile, start: int, steps: int | None) -> int:
+    left = len(profile) - start
+    if left < 1:
+        raise InputError(f"the profile has {len(profile):,} periods, so the start must be below that.")
+    if isinstance(steps, Integral) and steps > left:
+        raise InputError(
+            f"the profile has only {left:,} periods{f' from period {start:,} on' if start else ''}, "
+            f"too few for {steps:,} steps. Ask for fewer steps, or give a longer profile."
+        )
+    return min(left, profile.usual_steps) if steps is None else steps
