@@ -19,7 +19,7 @@ def one_run():
     """In every process: the median time of a step, and the memory that setting up the solver keeps."""
     scenario = iplux.mpc.read("chain", size=1000)
     steps = iplux.mpc.run(scenario).steps
-    problem = scenario.controller()._planner.formulation.problem
+    problem = scenario.controller()._agent.planner.formulation.problem
     tracemalloc.start()
     solver = core.Solver(problem, core.Tuned(rolling=True))
     kept = max(core.default_transport().announce(tracemalloc.get_traced_memory()[0]))

@@ -21,7 +21,7 @@ DIGESTED_FIELDS = {
     "Clock": "first period",
     "Plant": "A B E dt subsystems states inputs disturbances _continuous",
     "Variables": "names kinds units owner",
-    "Course": "reference lower upper disturbance",
+    "Signals": "reference lower upper disturbance",
     "Paper": "alpha gamma lam rho exact",
     "Tuned": "rolling",
     "Network": "packet_loss latency seed burst jitter down patience",

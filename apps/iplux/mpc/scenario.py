@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from iplux.mpc.controller import Controller
-from iplux.mpc.document import interpret
+from iplux.mpc.control.controller import Controller
 from iplux.mpc.model.holds import integrate
 from iplux.mpc.model.plant import Plant
-from iplux.mpc.plant_file import load
-from iplux.mpc.result import Result
-from iplux.mpc.simulation import simulate
+from iplux.mpc.readers.document import interpret
+from iplux.mpc.readers.plant_file import load
+from iplux.mpc.results.result import Result
+from iplux.mpc.results.simulation import simulate
 from iplux.mpc.sizes import require_plan
 from iplux_core import InputError
 from iplux_core.arrays import Vector
@@ -90,7 +90,7 @@ def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, *
     reading = {key: changes.pop(key) for key in ("nonlinear", "sampling") if key in changes}
     if isinstance(source, Scenario) and reading:
         raise InputError("nonlinear and sampling choose the plant, so give them to read")
-    _require_room(source, size, changes.get("horizon"))
+    _require_memory(source, size, changes.get("horizon"))
     scenario = source if isinstance(source, Scenario) else read(source, size=size, **reading)
     design = {key: value for key, value in changes.items() if key in signature(Controller).parameters}
     simulation = {key: value for key, value in changes.items() if key not in design}
@@ -104,7 +104,7 @@ def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, *
     return simulate(scenario.controller(**design), **stated | simulation)
 
 
-def _require_room(source: object, size: int | None, horizon: object) -> None:
+def _require_memory(source: object, size: int | None, horizon: object) -> None:
     """A large built-in plant takes long to state, so a small one tells whether the plan would fit."""
     built_in = PLANTS.get(source) if isinstance(source, str) else None
     if built_in is None or size is None or size not in built_in.sizes:

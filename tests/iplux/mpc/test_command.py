@@ -8,7 +8,7 @@ import pytest
 
 from iplux import mpc
 from iplux.cli import main
-from iplux.mpc.controller import Controller
+from iplux.mpc.control.agent import Agent
 
 
 @pytest.fixture
@@ -53,14 +53,14 @@ def test_bad_input_exits_with_2(command, arguments):
 
 
 def test_ctrl_c_says_what_is_kept(command, monkeypatch, tmp_path):
-    solve, allowed = Controller._solve, [True, True]
+    solve, allowed = Agent.step, [True, True]
 
     def interrupted(*arguments):
         if not allowed:
             raise KeyboardInterrupt
         return allowed.pop() and solve(*arguments)
 
-    monkeypatch.setattr(Controller, "_solve", interrupted)
+    monkeypatch.setattr(Agent, "step", interrupted)
     code, _, error = command("chain", "--out", tmp_path)
     assert code == 130
     assert f"after 2 steps. They are kept in {tmp_path}; continue with --resume" in error

@@ -186,7 +186,7 @@ def test_agents_talk_only_to_their_neighbours():
     difference = np.diff(np.eye(12)[::2], axis=0)
     budget = Limit("budget", {"u": 1}, upper=1, shared=True)
     controller = scenario.controller(Q=difference.T @ difference + np.eye(12), couplings=[budget])
-    assert sorted(controller._planner.formulation.problem.graph.edges) == [(i, i + 1) for i in range(5)]
+    assert sorted(controller._agent.planner.formulation.problem.graph.edges) == [(i, i + 1) for i in range(5)]
 
 
 @pytest.mark.parametrize(

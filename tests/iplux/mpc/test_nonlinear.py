@@ -63,7 +63,7 @@ def test_a_subsystem_takes_only_its_neighbours_states():
     controller = mpc.Controller(plant, 10, R=0.01)
     x = np.linspace(-1, 1, 12)
     step = controller.step(x)
-    assert controller._planner.formulation.problem.graph.number_of_edges() == 6
+    assert controller._agent.planner.formulation.problem.graph.number_of_edges() == 6
     assert step.planned_x[0] == pytest.approx(plant.advance(x, step.u), abs=1e-3)
 
 

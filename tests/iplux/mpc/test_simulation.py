@@ -115,7 +115,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     resumed = mpc.run("four-tanks", steps=9, **settings, out=tmp_path, resume=True)
     unbroken = mpc.run("four-tanks", steps=9, **settings)
     pd.testing.assert_frame_equal(resumed.states, unbroken.states, check_exact=True)
-    pd.testing.assert_frame_equal(resumed.steps.iloc[:, :-1], unbroken.steps.iloc[:, :-1], check_exact=True)
+    assert resumed.steps.drop(columns="seconds").equals(unbroken.steps.drop(columns="seconds"))
     with pytest.raises(InputError, match="a weight differs"):
         mpc.run("four-tanks", steps=9, **settings, R=2, out=tmp_path, resume=True)
 

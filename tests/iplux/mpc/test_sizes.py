@@ -1,9 +1,9 @@
 import json
 
 import pytest
-from iplux_core.processes import memory
 
 from iplux import InputError, mpc
+from iplux_core.numerics import memory
 
 
 @pytest.fixture

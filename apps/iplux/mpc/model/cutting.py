@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux.mpc.model.balance import rescaled, state_sizes
-from iplux.mpc.model.matrices import Matrix
+from iplux.mpc.model.matrices import Matrix, members
 from iplux_core import InputError
 from iplux_core.arrays import Index
 
@@ -59,7 +59,7 @@ def owners(
 
 def strongest(ties: Matrix, owner: Index) -> Index:
     """For each row, the subsystem with the largest sum over its columns."""
-    return np.ravel(Matrix(ties @ _members(owner)).argmax(axis=1)) if ties.shape[0] else owner[:0]
+    return np.ravel(Matrix(ties @ members(owner)).argmax(axis=1)) if ties.shape[0] else owner[:0]
 
 
 def _listed(partition: Partition, size: int, what: str) -> tuple[Index, int]:
@@ -116,7 +116,7 @@ def _each_with_an_input(ties: Matrix, owner: Index, input_owner: Index) -> Index
     """A group without inputs joins the steered one to which it is tied most."""
     while True:
         steered = np.isin(owner, input_owner)
-        to_steered = _members(owner).T @ ties @ sp.diags_array(steered.astype(float))
+        to_steered = members(owner).T @ ties @ sp.diags_array(steered.astype(float))
         joins = ~steered & (to_steered.sum(axis=1) > 0)[owner]
         if not joins.any():
             return owner
@@ -125,7 +125,3 @@ def _each_with_an_input(ties: Matrix, owner: Index, input_owner: Index) -> Index
 
 def _effects(A: Matrix, B: Matrix) -> Matrix:
     return rescaled(B, state_sizes(A, B), np.ones(B.shape[1])).power(2)
-
-
-def _members(owner: Index) -> Matrix:
-    return Matrix((np.ones(len(owner)), (np.arange(len(owner)), owner)))

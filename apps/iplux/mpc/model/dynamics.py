@@ -1,6 +1,6 @@
 """Dynamics that one pair of matrices cannot give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -39,6 +39,9 @@ class Dynamics(Protocol):
         Or else the same, with a warning's text if it is off and none would do.
         """
 
+    def part(self, states: Index, columns: Index) -> "Dynamics":
+        """Of one subsystem's `states` alone, whose points have only these `columns` before the time."""
+
     def advance(self, point: Vector) -> Vector:
         """What really happens."""
 
@@ -47,23 +50,16 @@ class Dynamics(Protocol):
         """What a resumed run must find unchanged."""
 
 
-class Model(Protocol):
-    @property
-    def _matrices(self) -> Matrix: ...
-
-    def advance(self, x: Vector, u: Vector, disturbance: Vector) -> Vector: ...
-
-
 class Varying:
-    """Linear models, each of which holds from its start until the next."""
+    """[A B E] for each start, which hold until the next. `moves` follow the plants that they stand for."""
 
     linear, usual = True, None
 
-    def __init__(self, starts: Sequence[int], models: Sequence[Model], inputs: int) -> None:
-        self._starts, self._models = np.array(starts), models
-        self._matrices = [model._matrices for model in models]
-        self._states = self._matrices[0].shape[0]
-        self._free = self._states + inputs
+    def __init__(
+        self, starts: Index, matrices: Sequence[Matrix], disturbances: int, moves: Sequence[Callable] = ()
+    ) -> None:
+        self._starts, self._matrices, self._moves = starts, matrices, moves
+        self._states, self._free = matrices[0].shape[0], matrices[0].shape[1] - disturbances
         used = sp.coo_array(sum(map(abs, self._matrices)))
         self._row, self._column = used.row.astype(np.intp), used.col.astype(np.intp)
         self._entries = np.array([matrix[self._row, self._column] for matrix in self._matrices])
@@ -85,9 +81,12 @@ class Varying:
         return self, ""
 
     def advance(self, point: Vector) -> Vector:
-        return self._models[int(self._which(point[-1]))].advance(
-            *np.split(point[:-1], [self._states, self._free])
-        )
+        move = self._moves[int(self._which(point[-1]))]
+        return move(*np.split(point[:-1], [self._states, self._free]))
+
+    def part(self, states: Index, columns: Index) -> "Varying":
+        matrices = [matrix[states][:, columns] for matrix in self._matrices]
+        return Varying(self._starts, matrices, int(np.count_nonzero(columns >= self._free)))
 
     @property
     def identity(self) -> object:

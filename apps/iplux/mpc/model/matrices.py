@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from iplux_core import InputError
-from iplux_core.arrays import Index, Numbers, Vector, as_numbers, as_triplets
+from iplux_core.arrays import Index, Mask, Numbers, Vector, as_numbers, as_triplets
 
 Matrix: TypeAlias = sp.csr_array
 Tile = tuple[Index, Index, Vector]
@@ -45,6 +45,22 @@ def as_block(value: Numbers, rows: int, columns: int | None, what: str) -> Vecto
 def _check_shape(shape: tuple[int, ...], expected: tuple[int | None, int | None], what: str) -> None:
     if len(shape) != 2 or any(size not in (None, found) for size, found in zip(expected, shape, strict=True)):
         raise InputError(f"{what} has shape {shape}; expected {str(expected).replace('None', 'any')}")
+
+
+def has_entries(matrix: Matrix) -> Mask:
+    return abs(matrix).sum(axis=1) > 0
+
+
+def members(owner: Index) -> Matrix:
+    """Adds up columns by their owner."""
+    return Matrix(
+        (np.ones(len(owner)), (np.arange(len(owner)), owner)), (len(owner), owner.max(initial=0) + 1)
+    )
+
+
+def quick(matrix: Matrix) -> Matrix:
+    """Dense if it is small, since a sparse product has the greater overhead."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 10_000 else matrix
 
 
 def tiled(tiles: Iterable[Tile], shape: tuple[int, int]) -> Matrix:

@@ -191,7 +191,8 @@ class Plant:
                     "and those of period 0 hold.",
                     stacklevel=2,
                 )
-        return replace(first, _dynamics=Varying([*by_start], [*by_start.values()], len(first.inputs)))
+        matrices, moves = zip(*((plant._matrices, plant.advance) for plant in by_start.values()), strict=True)
+        return replace(first, _dynamics=Varying(np.array([*by_start]), matrices, first.E.shape[1], moves))
 
     @classmethod
     def from_function(

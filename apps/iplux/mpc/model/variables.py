@@ -43,6 +43,10 @@ class Variables:
         names, kinds, units, owner = zip(*((p.names, p.kinds, p.units, p.owner) for p in parts), strict=True)
         return cls(list(chain(*names)), list(chain(*kinds)), list(chain(*units)), np.concatenate(owner))
 
+    def take(self, at: Index) -> "Variables":
+        names, kinds, units = ([part[j] for j in at] for part in (self.names, self.kinds, self.units))
+        return Variables(names, kinds, units, self.owner[at])
+
     def apart_from(self, taken: Iterable[str]) -> "Variables":
         """An output is often named as the state that it shows."""
         if set(taken).isdisjoint(self.names):

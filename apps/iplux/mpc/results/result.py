@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from iplux.loop import History
-from iplux.mpc.course import Course
+from iplux.mpc.design.signals import Signals
+from iplux.mpc.design.whole import WholeStage
 from iplux.mpc.model.matrices import Matrix
-from iplux.mpc.stage import Stage
 from iplux.report import Drawing, Report, figure
 from iplux_core.arrays import Index, Vector
 from iplux_core.errors import counted
@@ -31,8 +31,8 @@ class Result(Report):
     def __init__(
         self,
         name: str,
-        stage: Stage,
-        course: Course,
+        stage: WholeStage,
+        course: Signals,
         u_previous: Vector,
         history: History,
         seconds: float,
@@ -40,7 +40,7 @@ class Result(Report):
         direct: Vector | None = None,
     ) -> None:
         self._name, self._stage, self._history, self._u_previous = name, stage, history, u_previous
-        self._course, self._C, self._direct = course.window(0, len(history)), C, direct
+        self._signals, self._C, self._direct = course.window(0, len(history)), C, direct
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds = len(stage.plant.subsystems), seconds
         self.cost = float(history["cost"].mean()) if len(history) and history.failed is None else np.inf
@@ -97,10 +97,7 @@ class Result(Report):
 
     @cached_property
     def _bounded(self) -> Index:
-        """The states and couplings that have a bound."""
-        bounded = np.isfinite(np.vstack([self._course.lower, self._course.upper])).max(axis=0)
-        bounded[self._stage.u.start : self._stage.rate.stop] = False
-        return np.flatnonzero(bounded)
+        return np.flatnonzero(self._stage.bounded(self._signals))
 
     @cached_property
     def _values(self) -> Vector:
@@ -112,7 +109,7 @@ class Result(Report):
 
     @cached_property
     def _excess(self) -> Vector:
-        return abs(self._values - self._values.clip(self._course.lower, self._course.upper))
+        return abs(self._values - self._values.clip(self._signals.lower, self._signals.upper))
 
     def _table(self, values: Vector) -> pd.DataFrame:
         return pd.DataFrame(values, self.inputs.index, list(self._stage.quantities.names))
@@ -155,13 +152,13 @@ class Result(Report):
         return [f"Bounds were exceeded in {counted(count, 'step')}, at most {worst}."]
 
     def _ranges(self) -> pd.DataFrame:
-        values, course = self._values, self._course
+        values, lower, upper = self._values, self._signals.lower, self._signals.upper
         rows = {
             self._label(at): (
                 values[:, at].min(),
                 values[:, at].max(),
-                course.lower[:, at].min(),
-                course.upper[:, at].max(),
+                lower[:, at].min(),
+                upper[:, at].max(),
             )
             for kind in plotted(self._stage).values()
             for at in self._bounded_alike(kind)
@@ -172,7 +169,9 @@ class Result(Report):
 
     def _bounded_alike(self, places: list[int]) -> list[list[int]]:
         """The places, split by their bounds; or if those are many, by which of them are finite."""
-        bounds = np.column_stack([self._course.lower[:, places].min(0), self._course.upper[:, places].max(0)])
+        bounds = np.column_stack(
+            [self._signals.lower[:, places].min(0), self._signals.upper[:, places].max(0)]
+        )
         for key in (bounds, np.isfinite(bounds)):
             group = pd.DataFrame(key).groupby([0, 1], sort=False).ngroup().to_numpy()
             if group.max() < MOST_RANGES:
@@ -195,21 +194,15 @@ class Result(Report):
 
     def _drawings(self) -> dict[str, Drawing]:
         from iplux import plots
-        from iplux.mpc import pictures
+        from iplux.mpc.results import pictures
 
         stage, dt = self._stage, self._stage.plant.dt
         values, units = self._table(self._values), stage.quantities.units
         drawings: dict[str, Drawing] = {}
         for name, at in plotted(stage).items():
-            whole = (
-                self.outputs
-                if name.startswith("outputs")
-                else self.states
-                if at[0] < stage.x.stop
-                else values
-            )
-            table, course = whole[values.columns[at]], self._course
-            guides = course.lower[:, at], course.upper[:, at], course.reference[:, at]
+            whole = {"outputs": self.outputs, "states": self.states}.get(name.partition("-")[0], values)
+            table, signals = whole[values.columns[at]], self._signals
+            guides = signals.lower[:, at], signals.upper[:, at], signals.reference[:, at]
             tracked = stage.weight.diagonal()[at] + stage.l1[at] > 0
             curves = pictures.Curves(table, [units[j] for j in at], *guides, tracked, not stage.lead[at[0]])
             label = partial(lambda at, own: self._label([at[j] for j in own], by_kind=True), at)
@@ -231,7 +224,7 @@ class Result(Report):
         }
 
 
-def plotted(stage: Stage) -> dict[str, list[int]]:
+def plotted(stage: WholeStage) -> dict[str, list[int]]:
     """The quantities of each plot: "states" for the first kind of state, "states-omega" for another."""
     groups: dict[str, list[int]] = {}
     parts = {
@@ -251,7 +244,7 @@ def plotted(stage: Stage) -> dict[str, list[int]]:
     return groups
 
 
-def file_names(stage: Stage) -> list[str]:
+def file_names(stage: WholeStage) -> list[str]:
     """All that saving a result may write."""
     plots = [*plotted(stage), "outputs", "slack", "cost", "iterations"]
     return [f"{name}.csv" for name in TABLES] + [f"{name}.png" for name in plots]

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from iplux import plots
-from iplux.mpc.course import extended
+from iplux.mpc.design.signals import extended
 from iplux_core.arrays import Mask, Vector
 
 MOST_GUIDES, MOST_PANELS = 4, 6

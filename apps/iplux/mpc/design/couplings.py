@@ -11,9 +11,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from iplux.mpc.design.weights import as_weight
 from iplux.mpc.model.matrices import Matrix, as_matrix
 from iplux.mpc.model.variables import Variables
-from iplux.mpc.weights import as_weight
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, as_vector
 
@@ -108,3 +108,6 @@ class QuadraticLimit(Expression):
             first, second = (variables.names[side[apart.argmax()]] for side in (row, column))
             raise InputError(f"it multiplies {first} by {second}, which belong to different subsystems")
         return weight
+
+
+Coupling = Limit | Penalty | QuadraticLimit

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from iplux.mpc.couplings import Limit, Penalty, QuadraticLimit
-from iplux.mpc.course import extended
+from iplux.mpc.design.couplings import Limit, Penalty, QuadraticLimit
+from iplux.mpc.design.signals import extended
 from iplux.mpc.model.matrices import Matrix, as_block, tiled
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.model.subsystems import Subsystem, sizes

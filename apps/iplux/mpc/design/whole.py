@@ -1,25 +1,22 @@
-"""One period of the control problem, as a vector of quantities with their bounds and costs.
-
-The quantities are, in order: states, inputs, the inputs' changes if they matter, linear expressions,
-of which the outputs come first if they matter, and quadratic ones.
-Stage k of the horizon holds u_k and x_{k+1}, and y_{k+1}, or y_k where u_k acts on that at once.
-"""
+"""A whole plant and its design, checked and stated as one stage."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from iplux.mpc.couplings import Expression, Limit, Penalty, QuadraticLimit
-from iplux.mpc.course import Bounds, Course, Editor, as_bounds, check_order, extended
-from iplux.mpc.model.matrices import Matrix
+from iplux.mpc.design.couplings import Coupling, Penalty, QuadraticLimit
+from iplux.mpc.design.signals import Bounds, Signals, as_bounds, check_order
+from iplux.mpc.design.stage import Stage
+from iplux.mpc.design.weights import as_weight, local_riccati, whole_riccati
+from iplux.mpc.model.matrices import Matrix, has_entries
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.model.variables import NO_VARIABLES, Variables, as_names
-from iplux.mpc.weights import as_weight, local_riccati, whole_riccati
 from iplux_core import InputError
 from iplux_core.arrays import Index, Mask, Numbers, Vector, as_vector
 from iplux_core.errors import naming
@@ -42,7 +39,7 @@ class Design:
     rate_bounds: Bounds | None
     bounds: Mapping[str, Bounds] | None
     slack_weight: Numbers
-    couplings: Sequence[Expression]
+    couplings: Sequence[Coupling]
     Qy: Numbers
     y_bounds: Bounds | None
     y_slack_weight: Numbers
@@ -62,12 +59,16 @@ class _Run(NamedTuple):
     l1: Numbers = 0.0
     lead: Numbers = 0
     shared: Numbers = False
+    is_limit: Numbers = False
 
 
-class Stage:
-    """With e = v - reference, quantities v cost eᵀ weight e + l1ᵀ|e| + slack_weightᵀ(v beyond its bounds)."""
+class WholeStage(Stage):
+    """With e = v - reference, quantities v cost eᵀ weight e + l1ᵀ|e| + slack_weightᵀ(v beyond its bounds).
 
-    def __init__(self, plant: Plant, design: Design) -> None:
+    `copies` has rows of a subsystem, and of a neighbour's state or input of which that keeps a copy.
+    """
+
+    def __init__(self, plant: Plant, design: Design, copies: Index | None = None) -> None:
         self.plant, states, inputs = plant, plant.states, plant.inputs
         self._variables = Variables.join([states, inputs])
         Q, R = as_weight(design.Q, states.owner, "Q"), as_weight(design.R, inputs.owner, "R")
@@ -76,6 +77,11 @@ class Stage:
         linear, quadratic = _by_degree(design.couplings)
         coupled, matrices = _outputs(plant, design)
         outputs = len(plant.outputs) if coupled else 0
+        if copies is not None:
+            names = [f"{self._variables.names[j]} at {plant.subsystems[i]}" for i, j in copies.tolist()]
+            copied = Variables(names, names, [""] * len(names), copies[:, 0])
+            coupled.append(_Run(copied, Matrix((len(names), len(names)))))
+            matrices.append(sp.eye_array(len(self._variables), format="csr")[copies[:, 1]])
         for coupling in linear + quadratic:
             with naming(f"{type(coupling).__name__} {coupling.name!r}"):
                 matrices.append(coupling.matrix(self._variables, len(states)))
@@ -99,57 +105,36 @@ class Stage:
             y, early = self.expressions[:outputs], sp.diags_array(1.0 - coupled[0].lead)
             whole, others[2] = Matrix(whole + y.T @ others[2] @ y), Matrix(early @ others[2])
         self.last_weight = Matrix(sp.block_diag([_terminal(plant, design.terminal, whole), *others]))
-        self.control_horizon, self.terminal_bounds = (
-            _control_horizon(design),
-            _terminal_bounds(design, len(states)),
-        )
+        self.control_horizon = _control_horizon(design.control_horizon)
+        self.terminal_bounds = _terminal_bounds(design.terminal_bounds, len(states))
         self.aims_at_rest = self.weight.diagonal()[self.y].any() and any(
             isinstance(end, str) for end in (design.terminal, design.terminal_bounds)
         )
         """Whether the horizon ends about the state at which the outputs have their references."""
-        lower, upper, slack_weight, reference, l1, lead, shared = (
+        lower, upper, self.slack_weight, reference, self.l1, self.lead, self.shared, self.is_limit = (
             np.concatenate([np.broadcast_to(getattr(run, name), len(run.variables)) for run in runs])
             for name in _Run._fields[2:]
         )
-        self.slack_weight: Vector = slack_weight
-        """Infinite for a hard bound."""
-        self.l1: Vector = l1
-        self.lead: Index = lead.astype(np.intp)
-        """1 for a quantity that stage k takes at time k + 1."""
-        self.shared: Mask = shared
         self.feedthrough = plant._feedthrough if outputs else None
-        self.foregone = np.zeros(len(self), bool)
-        """Outputs that stage 0 takes although no input can move them any more. Their bounds begin later."""
+        self.foregone, self.offset = np.zeros(len(self), bool), np.zeros(len(self))
         if self.feedthrough is not None:
-            self.foregone[self.y] = (self.lead[self.y] == 0) & ~_has_entries(self.feedthrough.D[0])
+            self.foregone[self.y] = (self.lead[self.y] == 0) & ~has_entries(self.feedthrough.D[0])
+        held = (
+            sp.eye_array(self.rate.stop, self.u.stop),
+            self.expressions,
+            Matrix((len(quadratic), self.u.stop)),
+        )
+        self.held = sp.vstack(held, "csr")
         check_order(lower[None], upper[None], self.quantities)
-        course = Course(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
-        self.course = self.editor(1).changed(
-            course,
-            x_bounds=design.x_bounds,
-            u_bounds=design.u_bounds,
-            y_bounds=design.y_bounds,
-            bounds=design.bounds,
-        )
+        self.signals = Signals(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
+        self.signals = self.editor(1)(vars(design))
 
-    def __len__(self) -> int:
-        return len(self.quantities)
+    @cached_property
+    def places(self) -> dict[str, list[int]]:
+        """Of the subsystems, by name."""
+        return {name: [i] for i, name in enumerate(self.plant.subsystems)}
 
-    @property
-    def has_rates(self) -> bool:
-        return self.rate.stop > self.rate.start
-
-    @property
-    def rest(self) -> Vector:
-        """The input before the first step: as near to zero as its bounds allow."""
-        return np.clip(0.0, self.course.lower[0, self.u], self.course.upper[0, self.u])
-
-    def editor(self, periods: int | None) -> Editor:
-        return Editor(
-            self.quantities, len(self.plant.states), len(self.plant.inputs), range(len(self))[self.y], periods
-        )
-
-    def at_rest(self) -> "Stage":
+    def at_rest(self) -> "WholeStage":
         """The stage of a steady target, in which the outputs' references, or else states', come first."""
         first = np.zeros(len(self), bool)
         first[self.y if self.weight.diagonal()[self.y].any() else self.x] = True
@@ -160,28 +145,11 @@ class Stage:
         stage.l1, stage.control_horizon, stage.terminal_bounds = SECONDARY * self.l1, None, None
         return stage
 
-    def bounds(self, course: Course, horizon: int) -> tuple[Vector, Vector]:
-        """The hard and the soft ones, with a row for each stage."""
-        lower, upper = extended(course.lower, horizon), extended(course.upper, horizon)
-        lower[0, self.foregone], upper[0, self.foregone] = -np.inf, np.inf
-        return lower, upper
-
-    def hard_bounds(self, course: Course, horizon: int) -> tuple[Vector, Vector]:
-        """The bounds that no price lifts, with a row for each stage."""
-        hard, (lower, upper) = np.isinf(self.slack_weight), self.bounds(course, horizon)
-        floor, ceiling = np.where(hard, lower, -np.inf), np.where(hard, upper, np.inf)
-        lapsed = np.zeros(len(self), bool) if course.lapsed is None else course.lapsed
-        if self.control_horizon is not None:
-            held = self.rate.start + np.flatnonzero(~lapsed[self.rate])
-            floor[self.control_horizon :, held] = ceiling[self.control_horizon :, held] = 0
-        if (ends := self.terminal_bounds) is not None:
-            low, high = [course.reference[-1, self.x]] * 2 if isinstance(ends, str) else ends
-            low, high = np.where(lapsed[self.x], -np.inf, low), np.where(lapsed[self.x], np.inf, high)
-            floor[-1, self.x] = np.maximum(floor[-1, self.x], low)
-            ceiling[-1, self.x] = np.minimum(ceiling[-1, self.x], high)
-            with naming("with terminal_bounds"):
-                check_order(floor[-1:], ceiling[-1:], self.quantities)
-        return floor, ceiling
+    def bounded(self, signals: Signals) -> Mask:
+        """The states and expressions that have a bound at some time."""
+        bounded = np.isfinite(np.vstack([signals.lower, signals.upper])).any(axis=0)
+        bounded[self.u.start : self.rate.stop] = False
+        return bounded
 
     def values(self, x: Vector, u: Vector, u_previous: Vector) -> Vector:
         """The quantities at some times, from the states and inputs at those times; a row for each."""
@@ -190,21 +158,13 @@ class Stage:
         squares = [(both * (form @ both.T).T).sum(axis=1) for form in self.forms]
         return np.column_stack([both, *rates, (self.expressions @ both.T).T, *squares])
 
-    def at(self, x: Vector, u: Vector) -> Vector:
-        """The quantities of one state, with the input held."""
-        both = np.concatenate([x, u])
-        linear = self.expressions @ both if self.expressions.nnz else np.zeros(self.expressions.shape[0])
-        rates = np.zeros(self.rate.stop - self.rate.start)
-        return np.concatenate([both, rates, linear, [both @ (form @ both) for form in self.forms]])
-
-    def cost(self, values: Vector, course: Course) -> Vector:
+    def cost(self, values: Vector, signals: Signals) -> Vector:
         """The stage cost of each row of values, without the price of slack."""
-        error = values - course.reference
-        paid = 0 if course.price is None else (course.price * values).sum(axis=1)
+        error = values - signals.reference
+        paid = 0 if signals.price is None else (signals.price * values).sum(axis=1)
         return (error * (self.weight @ error.T).T).sum(axis=1) + abs(error) @ self.l1 + paid
 
-    def _run_of(self, coupling: Expression, matrix: Matrix) -> _Run:
-        assert isinstance(coupling, Limit | Penalty | QuadraticLimit)
+    def _run_of(self, coupling: Coupling, matrix: Matrix) -> _Run:
         if isinstance(coupling, QuadraticLimit):
             matrix = Matrix(matrix.diagonal()[None])
         matrix.sort_indices()
@@ -225,14 +185,14 @@ class Stage:
                 l1=convex_weight(coupling.l1, size, "l1"),
             )
         lower, upper = _bounds((getattr(coupling, "lower", None), coupling.upper), size, "the bounds")
-        return run._replace(lower=lower, upper=upper, slack_weight=_slack_weight(coupling.slack_weight, size))
+        price = _slack_weight(coupling.slack_weight, size)
+        return run._replace(lower=lower, upper=upper, slack_weight=price, is_limit=True)
 
 
-def _by_degree(couplings: Sequence[Expression]) -> tuple[list[Expression], list[Expression]]:
-    kinds = Limit | Penalty | QuadraticLimit
-    if not (isinstance(couplings, Sequence) and all(isinstance(coupling, kinds) for coupling in couplings)):
+def _by_degree(couplings: Sequence[Coupling]) -> tuple[list[Coupling], list[Coupling]]:
+    if not (isinstance(couplings, Sequence) and all(isinstance(each, Coupling) for each in couplings)):
         raise InputError("couplings must be a list of Limit, QuadraticLimit and Penalty objects")
-    linear = [coupling for coupling in couplings if not isinstance(coupling, QuadraticLimit)]
+    linear: list[Coupling] = [coupling for coupling in couplings if not isinstance(coupling, QuadraticLimit)]
     return linear, [coupling for coupling in couplings if isinstance(coupling, QuadraticLimit)]
 
 
@@ -250,24 +210,18 @@ def _outputs(plant: Plant, design: Design) -> tuple[list[_Run], list[Matrix]]:
     lead = np.ones(len(outputs), bool)
     if plant._feedthrough is not None:
         tied = connected_components(weight != 0)[1]  # outputs in one square must be taken at one time
-        lead = ~np.isin(tied, tied[_has_entries(plant._feedthrough.D[0])])
+        lead = ~np.isin(tied, tied[has_entries(plant._feedthrough.D[0])])
     run = _Run(outputs, weight, slack_weight=_slack_weight(price, len(outputs)), lead=lead)
     return [run], [sp.hstack([plant.C, plant.D], "csr")]
 
 
-def _has_entries(matrix: Matrix) -> Mask:
-    return abs(matrix).sum(axis=1) > 0
-
-
-def _control_horizon(design: Design) -> int | None:
-    moves = design.control_horizon
+def _control_horizon(moves: int | None) -> int | None:
     if not (moves is None or (isinstance(moves, int | np.integer) and moves >= 1)):
         raise InputError(f"control_horizon must be a whole number from 1, not {moves!r}")
     return None if moves is None else int(moves)
 
 
-def _terminal_bounds(design: Design, states: int) -> Bounds | str | None:
-    given = design.terminal_bounds
+def _terminal_bounds(given: Bounds | str | None, states: int) -> Bounds | str | None:
     if isinstance(given, str) and given != "reference":
         raise InputError(f'terminal_bounds must be a pair (lower, upper) or "reference", not {given!r}')
     return given if isinstance(given, str | None) else _bounds(given, states, "terminal_bounds")
@@ -277,13 +231,10 @@ def _rates(inputs: Variables, design: Design) -> _Run:
     if design.rate_weight is design.rate_bounds is design.control_horizon is None:
         return _Run(NO_VARIABLES, Matrix((0, 0)))
     names, kinds = ([f"{name} rate" for name in part] for part in (inputs.names, inputs.kinds))
-    return _Run(
-        Variables(names, kinds, inputs.units, inputs.owner),
-        as_weight(0 if design.rate_weight is None else design.rate_weight, inputs.owner, "rate_weight"),
-        *_bounds(
-            (None, None) if design.rate_bounds is None else design.rate_bounds, len(inputs), "rate_bounds"
-        ),
-    )
+    weight = as_weight(0 if design.rate_weight is None else design.rate_weight, inputs.owner, "rate_weight")
+    bounds = (None, None) if design.rate_bounds is None else design.rate_bounds
+    rates = Variables(names, kinds, inputs.units, inputs.owner)
+    return _Run(rates, weight, *_bounds(bounds, len(inputs), "rate_bounds"))
 
 
 def _bounds(pair: Bounds, size: int, what: str) -> tuple[Vector, Vector]:

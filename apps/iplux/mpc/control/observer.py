@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from iplux.mpc import filters
+from iplux.mpc.control import filters
 from iplux.mpc.model.balance import rescaled, state_sizes
 from iplux.mpc.model.cutting import strongest
 from iplux.mpc.model.dynamics import Dynamics
@@ -33,17 +33,6 @@ class Observer:
              or for a nonlinear plant the one nearest to its `at`
     """
 
-    _size: Vector
-    _y_size: Vector
-    _C: Matrix
-    _G: Matrix
-    _gain: Matrix
-    _entries: Matrix
-    _scaled: tuple[Matrix, Matrix]
-    _x0: Vector | None
-    _periods: float
-    _offset: bool
-
     def __init__(
         self,
         plant: Plant,
@@ -58,55 +47,72 @@ class Observer:
         if not (isinstance(periods, Real) and 1 <= periods <= 10_000):
             raise InputError(f"periods must lie from 1 to 10,000, not {periods!r}")
         self.plant: Plant = plant
-        self._periods, self._offset = float(periods), bool(offset)
-        states = len(plant.states)
-        self._x0 = None if x0 is None else as_vector(x0, states, "the observer's x0")
-        self._C = measuring(plant)
-        B = plant._links[:, states:]
-        self._size = size = state_sizes(plant.A, B)
-        self._y_size = np.sqrt(self._C.power(2) @ size**2)
-        self._y_size[self._y_size == 0] = 1
-        self._scaled = rescaled(plant.A, size, size), rescaled(self._C, self._y_size, size)
-        self._entries = Matrix(sp.diags_array(1 / size) @ sp.hstack([B, plant.E]))
-        chosen, found = self._choose(local)
-        self.local: bool = chosen
+        first = None if x0 is None else as_vector(x0, len(plant.states), "the observer's x0")
+        self._estimator = Estimator(plant, float(periods), bool(offset), local, first)
+        self.local: bool = self._estimator.local
         """Whether each subsystem has a filter of its own."""
-        self._G = rescaled(found.G, 1 / size, np.ones(found.G.shape[1]))
-        self._gain = rescaled(found.gain, np.append(1 / size, np.ones(found.G.shape[1])), 1 / self._y_size)
-        self.reset()
 
     @property
     def x(self) -> Vector:
         """The estimate of the state at the last measurement."""
-        return self._memory[: len(self._size)].copy()
+        return self._estimator.memory[: len(self.plant.states)].copy()
 
     @property
     def drift(self) -> Vector:
         """What is estimated to be added to each next state, beyond the model."""
-        return self._G @ self._memory[len(self._size) : self._gain.shape[0]]
+        return self._estimator.drift
 
     def reset(self) -> None:
-        self._memory = np.full(self._gain.shape[0] + self.plant.E.shape[1], np.nan)
-        """The estimates of the state and of the unknown disturbance, and the last known disturbance."""
+        self._estimator.memory[:] = np.nan
 
     def __repr__(self) -> str:
         filters = "a filter for each subsystem" if self.local else "one filter for the whole plant"
-        return f"Observer({filters}, {self._G.shape[1]:,} disturbances)"
+        return f"Observer({filters}, {self._estimator.G.shape[1]:,} disturbances)"
+
+
+def estimator_of(observer: Observer, plant: Plant) -> "Estimator":
+    parts = "states", "inputs", "disturbances", "B_past"
+    if not isinstance(observer, Observer) or any(
+        len(getattr(plant, part)) != len(getattr(observer.plant, part)) for part in parts
+    ):
+        raise InputError("the observer must be an Observer of the controller's plant")
+    return observer._estimator
+
+
+class Estimator:
+    """An observer's filter. `memory` has the state, the unknown and the last known disturbance, or NaN."""
+
+    def __init__(
+        self, plant: Plant, periods: float, offset: bool, local: bool | None, x0: Vector | None
+    ) -> None:
+        self.plant, self._periods, self._offset, self._x0 = plant, periods, offset, x0
+        self.C, B = measuring(plant), plant._links[:, len(plant.states) :]
+        self._size = size = state_sizes(plant.A, B)
+        self._y_size = np.sqrt(self.C.power(2) @ size**2)
+        self._y_size[self._y_size == 0] = 1
+        self._scaled = rescaled(plant.A, size, size), rescaled(self.C, self._y_size, size)
+        self.local, found = self._choose(Matrix(sp.diags_array(1 / size) @ sp.hstack([B, plant.E])), local)
+        self.G = rescaled(found.G, 1 / size, np.ones(found.G.shape[1]))
+        self._gain = rescaled(found.gain, np.append(1 / size, np.ones(found.G.shape[1])), 1 / self._y_size)
+        self.memory = np.full(self._gain.shape[0] + plant.E.shape[1], np.nan)
+        self.identity = plant, self.C, periods, offset, self.local, x0
 
     @property
-    def _identity(self) -> object:
-        return self.plant, self._C, self._periods, self._offset, self.local, self._x0
+    def drift(self) -> Vector:
+        return self.G @ self.memory[len(self._size) : self._gain.shape[0]]
 
-    def _update(self, y: Vector, past: Vector, d: Vector, period: int, dynamics: Dynamics | None) -> None:
-        """Go on by the `past` inputs, and take in the measurement. `d` holds from now on."""
-        x, w, d_before = np.split(self._memory, [len(self._size), self._gain.shape[0]])
+    def update(
+        self, y: Vector, past: Vector, d: Vector, period: int, dynamics: Dynamics | None
+    ) -> tuple[Vector, Vector | None]:
+        """The state and the drift, after the `past` inputs and this measurement. `d` holds from now on."""
+        x, w, d_before = np.split(self.memory, [len(self._size), self._gain.shape[0]])
         if np.isnan(x[0]):
-            x, w = self._first(y, past, d), np.zeros(len(w))
+            x, w = self.first(y, past, d), np.zeros(len(w))
         else:
             x = self._next(x, past, d_before, period - 1, dynamics) + self.drift
-        self._memory = np.append(
-            np.append(x, w) + self._gain @ (self._of_states(y, past, d) - self._C @ x), d
-        )
+        estimate = np.append(x, w) + self._gain @ (self._of_states(y, past, d) - self.C @ x)
+        self.memory = np.append(estimate, d)
+        return estimate[: len(x)], self.drift if self._offset else None
 
     def _of_states(self, y: Vector, past: Vector, d: Vector) -> Vector:
         """The measurement without its feedthrough."""
@@ -119,7 +125,7 @@ class Observer:
             return plant.A @ x + plant._wide_B @ past[: 1 + len(plant.B_past)].ravel() + plant.E @ d
         return dynamics.after(np.concatenate([x, past[0], d, [period]])[None])[0]
 
-    def _first(self, y: Vector, past: Vector, d: Vector) -> Vector:
+    def first(self, y: Vector, past: Vector, d: Vector) -> Vector:
         if self._x0 is not None:
             return self._x0
         (A, C), size, dynamics = self._scaled, self._size, self.plant._dynamics
@@ -136,16 +142,16 @@ class Observer:
         system = sp.block_array([[normal, C.T], [C, -1e-9 * sp.eye_array(len(y))]], format="csc")
         return size * spsolve(system, np.append(moves.T @ drive, y / self._y_size))[: len(size)]
 
-    def _choose(self, local: bool | None) -> tuple[bool, filters.Filter]:
+    def _choose(self, entries: Matrix, local: bool | None) -> tuple[bool, filters.Filter]:
         plant, (A, C) = self.plant, self._scaled
         y_owner = plant.outputs.owner if plant.C is not None else plant.states.owner
         entry_owner = np.append(
-            plant.inputs.owner, strongest(abs(self._entries).T, plant.states.owner)[len(plant.inputs) :]
+            plant.inputs.owner, strongest(abs(entries).T, plant.states.owner)[len(plant.inputs) :]
         )
         owners, small = [plant.states.owner, y_owner, entry_owner], len(plant.states) <= 2 * LARGEST_DENSE
 
         def design(owners: list[np.ndarray]) -> filters.Filter | None:
-            found = filters.design(A, C, self._entries, owners, self._periods, self._offset)
+            found = filters.design(A, C, entries, owners, self._periods, self._offset)
             return found if found is not None and found.decay > STABLE else None
 
         own = None if local is False else design(owners)
@@ -175,7 +181,7 @@ class Observer:
             warnings.warn(
                 "filters for each subsystem would be unstable or slow, so one filter takes the whole plant's "
                 "outputs. local=False says so.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return False, whole
 

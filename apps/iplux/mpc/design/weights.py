@@ -1,4 +1,4 @@
-"""Quadratic weights: their checks, their split into squares, and the Riccati weights."""
+"""Quadratic weights: their checks, their form as sums of squares, and the Riccati weights."""
 
 from dataclasses import dataclass
 
@@ -34,7 +34,7 @@ def as_weight(value: Numbers, owner: Index, what: str) -> Matrix:
         given = Matrix(sp.diags_array(as_vector(value, len(owner), what)))
     weight = Matrix((given + given.T) / 2)
     try:
-        convex = bool((split(weight, owner).diagonal >= 0).all())
+        convex = bool((as_squares(weight, owner).diagonal >= 0).all())
     except InputError:
         convex = False
     if not convex:
@@ -42,7 +42,7 @@ def as_weight(value: Numbers, owner: Index, what: str) -> Matrix:
     return weight
 
 
-def split(weight: Matrix, owner: Index) -> Squares:
+def as_squares(weight: Matrix, owner: Index) -> Squares:
     """Rows of F tie together as few subsystems as they can.
 
     A diagonally dominant block that spans subsystems becomes one square for each pair of its entries.

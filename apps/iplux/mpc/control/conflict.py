@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from iplux.mpc.course import Course, extended
-from iplux.mpc.formulation import Formulation
+from iplux.mpc.control.formulation import Formulation
+from iplux.mpc.design.signals import Signals, extended
 from iplux_core import Solution
 from iplux_core.arrays import Vector
 from iplux_core.errors import listing
@@ -12,18 +12,18 @@ MOST_NAMED = 4
 NEGLIGIBLE = 0.02
 
 
-def describe(formulation: Formulation, solution: Solution, x: Vector, course: Course) -> str:
+def describe(formulation: Formulation, solution: Solution, x: Vector, signals: Signals) -> str:
     if solution.certificate is None:
         return f"{solution.message} {_strained(formulation, solution)}"
     stage, shape = formulation.stage, (formulation.horizon, -1)
     pressure = solution.certificate[formulation.quantities].reshape(shape).copy()
-    floor, ceiling = stage.hard_bounds(course, formulation.horizon)
+    floor, ceiling = stage.hard_bounds(signals, formulation.horizon)
     bound = np.where(pressure > 0, floor, ceiling)
-    share = abs(pressure) * formulation.scale * np.isfinite(bound)
+    share = abs(pressure) * formulation.model.scale * np.isfinite(bound)
     if solution.status != "infeasible" or not share.any():
         return solution.message
 
-    if (missed := _first_out_of_reach(formulation, x, course)) is not None:
+    if (missed := _first_out_of_reach(formulation, x, signals)) is not None:
         k, j, side = missed
         pressure[:, j], bound[:, j] = side, (floor if side > 0 else ceiling)[:, j]
         share[k + 1 :] = share[:, stage.x] = 0
@@ -34,7 +34,7 @@ def describe(formulation: Formulation, solution: Solution, x: Vector, course: Co
         alike = (share[:, j] > NEGLIGIBLE * share[k, j]) & (bound[:, j] == bound[k, j])
         steps = np.flatnonzero(alike) + stage.lead[j]
         when = f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
-        holder = stage.plant.subsystems[stage.quantities.owner[j]]
+        holder = formulation.model.subsystems[stage.quantities.owner[j]]
         where = "shared by all subsystems" if stage.shared[j] else f"of subsystem {holder!r}"
         name = stage.quantities.names[j].removeprefix(f"{holder}.")
         return f"{name} {'>=' if pressure[k, j] > 0 else '<='} {bound[k, j]:g} {where} at {when}"
@@ -44,17 +44,12 @@ def describe(formulation: Formulation, solution: Solution, x: Vector, course: Co
     # Limits on inputs are physical, so the fault is put on a state or coupling where there is one.
     first = next((j for j in by_weight if not stage.u.start <= j < stage.rate.stop), by_weight[0])
     others = [j for j in by_weight if j != first and total[j] > NEGLIGIBLE * total[first]]
-    reason = (
-        f"together with {listing(map(named, others), MOST_NAMED)}"
-        if others
-        else "from the present state, whatever the inputs"
-    )
+    reason = "from the present state, whatever the inputs"
+    if others:
+        reason = f"together with {listing(map(named, others), MOST_NAMED)}"
     softenable = not stage.u.start <= first < stage.rate.stop
-    if (
-        stage.terminal_bounds is not None
-        and first < stage.x.stop
-        and share[:, first].argmax() == len(share) - 1
-    ):
+    at_end = first < stage.x.stop and share[:, first].argmax() == len(share) - 1
+    if at_end and stage.terminal_bounds is not None:
         return (
             f"infeasible: {named(first)}, the end of the horizon, cannot hold {reason}. "
             "Lengthen the horizon, or widen terminal_bounds."
@@ -70,32 +65,30 @@ def _strained(formulation: Formulation, solution: Solution) -> str:
     slack = abs(solution[formulation.slack]).reshape(formulation.horizon, -1)
     if not slack.size:
         return "Widen a bound, or make it soft with slack_weight."
-    k, j = divmod(int((slack / formulation.scale[stage.x]).argmax()), slack.shape[1])
+    k, j = divmod(int((slack / formulation.model.scale[stage.x]).argmax()), slack.shape[1])
     return (
         f"To keep the hard bounds, {stage.quantities.names[j]} would have to jump by {slack[k, j]:.3g} "
         f"at step {k + 1} of the horizon. Widen a bound, or make it soft with slack_weight."
     )
 
 
-def _first_out_of_reach(formulation: Formulation, x: Vector, course: Course) -> tuple[int, int, int] | None:
+def _first_out_of_reach(formulation: Formulation, x: Vector, signals: Signals) -> tuple[int, int, int] | None:
     """The stage, state and side of the first hard bound that no inputs can meet, if intervals show one.
 
     A certificate may blame any later step instead.
     """
-    stage = formulation.stage
-    plant = formulation.stage.plant
-    if plant._beyond_matrices is not None:
+    stage, matrices = formulation.stage, formulation.model.matrices
+    if matrices is None:
         return None
-    lower, upper = (side.clip(-1e100, 1e100) for side in stage.hard_bounds(course, formulation.horizon))
-    M, low, high = plant._links, x, x
-    rising = M.maximum(0)
-    falling = M.minimum(0)
-    for k, disturbance in enumerate(extended(course.disturbance, formulation.horizon)):
+    lower, upper = (side.clip(-1e100, 1e100) for side in stage.hard_bounds(signals, formulation.horizon))
+    M, E, scale = matrices[:, : stage.u.stop], matrices[:, stage.u.stop :], formulation.model.scale[stage.x]
+    rising, falling, low, high = M.maximum(0), M.minimum(0), x, x
+    for k, disturbance in enumerate(extended(signals.disturbance, formulation.horizon)):
         low = np.append(low, lower[k, stage.u])
         high = np.append(high, upper[k, stage.u])
-        drive = plant.E @ disturbance + (0 if course.drift is None else course.drift)
+        drive = E @ disturbance + (0 if signals.drift is None else signals.drift)
         low, high = rising @ low + falling @ high + drive, rising @ high + falling @ low + drive
-        misses = np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) / formulation.scale[stage.x]
+        misses = np.array([lower[k, stage.x] - high, low - upper[k, stage.x]]) / scale
         if misses.max() > 1e-9:
             above, j = np.unravel_index(misses.argmax(), misses.shape)
             return k, int(j), -1 if above else 1

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from iplux.mpc.controller import as_signal
-from iplux.mpc.course import Course, lay
+from iplux.mpc.control.observer import Estimator, measuring
+from iplux.mpc.design.signals import as_signal, lay
 from iplux.mpc.model.plant import Plant
-from iplux.mpc.observer import Observer, measuring
 from iplux_core import InputError
 from iplux_core.arrays import Numbers, Vector, as_vector
 
@@ -15,34 +14,33 @@ Truth = Callable[[Vector, Vector, int], Numbers]
 Noise = Callable[[np.random.Generator], Numbers]
 
 
-class World:
+class TruePlant:
+    """`known` are the disturbances that the controller is told, and `unknown` those added to them."""
+
     def __init__(
         self,
         model: Plant,
         truth: Plant | Truth | None,
-        course: Course,
+        estimator: Estimator | None,
+        *,
+        known: Vector,
         unknown: Numbers,
-        observer: Observer | None,
         noise: Noise | Numbers,
         measurement_noise: Noise | Numbers,
         seed: int,
     ) -> None:
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
-        if not isinstance(observer, Observer | None):
-            raise InputError("the observer must be an Observer of the controller's plant")
-        self._truth, self._known = model if truth is None else truth, course.disturbance
+        self._truth, self._known = model if truth is None else truth, known
         real = model if callable(self._truth) else _like(model, self._truth)
         self.lags = max(len(model.B_past), len(real.B_past))
         shown = real if real.C is not None and len(real.outputs) == len(model.outputs) else model
         self.C, self.feedthrough = shown.C, shown._feedthrough
         self._seen, self._seen_directly = None, None
-        if observer is not None:
-            ours = observer.plant
-            sensed = shown if ours._shows(model) else ours
-            self._seen, self._seen_directly = measuring(sensed), sensed._feedthrough
         self.identity = None if real is model else real._beyond_matrices
-        if observer is not None:
+        if estimator is not None:
+            sensed = shown if estimator.plant._shows(model) else estimator.plant
+            self._seen, self._seen_directly = measuring(sensed), sensed._feedthrough
             self.identity = self.identity, self._seen
         self.unknown = None
         if unknown is not None:
@@ -67,12 +65,9 @@ class World:
         if self.feedthrough is None:
             return None
         every = np.vstack([first_past[::-1], inputs])
-        every = np.vstack([every, every[-1]])
+        every, steps = np.vstack([every, every[-1]]), range(len(inputs) + 1)
         return np.array(
-            [
-                self.feedthrough.of(every[len(first_past) + k :: -1], self._disturbance(k))
-                for k in range(len(inputs) + 1)
-            ]
+            [self.feedthrough.of(every[len(first_past) + k :: -1], self._disturbance(k)) for k in steps]
         )
 
     def _disturbance(self, k: int) -> Vector:

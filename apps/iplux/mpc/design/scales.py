@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
-from iplux.mpc.stage import Stage
+from iplux.mpc.design.whole import WholeStage
 from iplux_core.arrays import NO_LIMIT, Vector
 
 LOOK_AHEAD, DISCOUNT = 3, 0.5
-ROOMY = 10
-"""No size exceeds the room between its bounds by more than this."""
+WIDEST = 10
+"""No size exceeds the half range between its bounds by more than this factor."""
 BOUNDLESS = 1e15
 """The level of a plant without bounds: so high that the plan alone sets the sizes."""
 SHARES = 9
@@ -17,29 +17,29 @@ FARTHEST = 20
 """How many links away a variable without any weight looks for one."""
 
 
-def typical_sizes(stage: Stage, horizon: int, slopes: sp.csr_array, level: float = np.inf) -> Vector:
+def typical_sizes(stage: WholeStage, horizon: int, slopes: sp.csr_array, level: float = np.inf) -> Vector:
     """Sizes at which all variables cost the same, so the iteration does not depend on the user's units.
 
     `slopes` is [A B]. The sizes are as large as the bounds allow, and cost at most `level` squared.
     The solver tightens them where the plan is smaller.
     """
-    room = room_of(stage)
-    links, own_room = slopes.power(2), room[: stage.u.stop]
+    ranges = half_ranges(stage)
+    links, own_range = slopes.power(2), ranges[: stage.u.stop]
     weight = stage.weight.diagonal()
     weight = weight + np.maximum(stage.last_weight.diagonal() - weight, 0) / horizon
     size = _evenly_priced(stage, links, weight)
     weighted = np.isfinite(size)
-    level = min(level, ROOMY * _level_of_others(stage, links, room, size))
-    both = weighted & np.isfinite(own_room)
-    ratios = own_room[both] / size[both]
+    level = min(level, WIDEST * _level_of_others(stage, links, ranges, size))
+    both = weighted & np.isfinite(own_range)
+    ratios = own_range[both] / size[both]
     size *= min(float(np.median(ratios)), level) if len(ratios) else min(BOUNDLESS, level)
-    size = np.minimum(size, np.where(weighted, ROOMY, 1) * own_room)
-    size = np.where(np.isfinite(size), size, _evenly_priced(stage, links, room**-2))
+    size = np.minimum(size, np.where(weighted, WIDEST, 1) * own_range)
+    size = np.where(np.isfinite(size), size, _evenly_priced(stage, links, ranges**-2))
     for _ in range(FARTHEST):
         moved = np.sqrt(links @ np.nan_to_num(size, posinf=0) ** 2)
         size[stage.x] = np.where(np.isinf(size[stage.x]) & (moved > 0), moved, size[stage.x])
     size[np.isinf(size)] = 1.0
-    for form, limit in zip(stage.forms, room[stage.quadratic], strict=True):
+    for form, limit in zip(stage.forms, ranges[stage.quadratic], strict=True):
         size = (size**-2 + form.diagonal() * np.count_nonzero(form.diagonal()) / (SHARES * limit)) ** -0.5
     rates = [size[stage.u]] if stage.has_rates else []
     squares = [[form.diagonal() @ size**2] for form in stage.forms]
@@ -47,22 +47,17 @@ def typical_sizes(stage: Stage, horizon: int, slopes: sp.csr_array, level: float
     return np.where(sizes > 0, sizes, 1)
 
 
-def units(stage: Stage, sizes: Vector) -> Vector:
-    """A quantity with narrow bounds is judged against them."""
-    return np.clip(room_of(stage), 1e-3 * sizes, sizes)
-
-
-def _level_of_others(stage: Stage, links: sp.csr_array, room: Vector, size: Vector) -> float:
+def _level_of_others(stage: WholeStage, links: sp.csr_array, ranges: Vector, size: Vector) -> float:
     """How large the variables with a cost may be, for the bounds of those without one that they move."""
     free = np.zeros(len(stage), bool)
     free[: len(size)] = np.isinf(size)
     free[stage.linear] = abs(stage.expressions) @ free[: len(size)] > 0
-    allowed = _evenly_priced(stage, links, free * room**-2)
+    allowed = _evenly_priced(stage, links, free * ranges**-2)
     both = np.isfinite(size) & np.isfinite(allowed)
     return float(np.median(allowed[both] / size[both])) if both.any() else np.inf
 
 
-def _evenly_priced(stage: Stage, links: sp.csr_array, weight: Vector) -> Vector:
+def _evenly_priced(stage: WholeStage, links: sp.csr_array, weight: Vector) -> Vector:
     """The size at which each state or input costs 1, with the states that it soon moves."""
     own = weight[: stage.u.stop] + stage.expressions.power(2).T @ weight[stage.linear]
     if stage.has_rates:
@@ -74,8 +69,8 @@ def _evenly_priced(stage: Stage, links: sp.csr_array, weight: Vector) -> Vector:
     return np.divide(1, np.sqrt(curvature), out=np.full(len(own), np.inf), where=curvature > 0)
 
 
-def room_of(stage: Stage) -> Vector:
+def half_ranges(stage: WholeStage) -> Vector:
     """Half the distance between the bounds, or a single bound's distance from zero; else infinity."""
-    lower, upper = stage.course.lower[0], stage.course.upper[0]
-    room = np.where(np.isfinite(upper - lower), (upper - lower) / 2, np.minimum(abs(lower), abs(upper)))
-    return np.where((room > 0) & (room < NO_LIMIT), room, np.inf)
+    lower, upper = stage.signals.lower[0], stage.signals.upper[0]
+    ranges = np.where(np.isfinite(upper - lower), (upper - lower) / 2, np.minimum(abs(lower), abs(upper)))
+    return np.where((ranges > 0) & (ranges < NO_LIMIT), ranges, np.inf)

@@ -1,0 +1,159 @@
+"""The steps of a controller, from an agent's own model, its own measurement and its neighbours' messages."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from iplux.mpc.control.conflict import describe
+from iplux.mpc.control.dropouts import following
+from iplux.mpc.control.observer import Estimator
+from iplux.mpc.control.planner import Options, Planner
+from iplux.mpc.control.safety import Guard
+from iplux.mpc.design.signals import Signals, extended
+from iplux.mpc.split import Model
+from iplux_core import Solution, Status, Transport
+from iplux_core.arrays import Vector
+from iplux_core.comms.network import Session
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`u` always keeps the bounds on the inputs, but it is the optimal input only if `status` says so.
+
+    After an iteration or time limit it comes from the last iterate. If the hard constraints cannot
+    hold, it is the previous input, the plan is NaN, and `message` names the conflict. A controller with
+    `fallback` follows its last optimal plan in both cases. All these are brought within the hard limits on
+    the inputs, or else `message` says that they may not hold.
+    """
+
+    u: Vector
+    status: Status
+    iterations: int
+    cost: float
+    """The objective over the horizon."""
+    message: str = field(repr=False)
+    planned_x: Vector = field(repr=False)
+    """x_1 ... x_N as rows."""
+    planned_u: Vector = field(repr=False)
+    """u_0 ... u_{N-1} as rows."""
+    solution: Solution = field(repr=False)
+    fallback: bool = False
+    """Whether `u` comes from an earlier plan."""
+
+
+class Memory(NamedTuple):
+    """What one step hands to the next, besides the warm starts."""
+
+    period: int
+    past: Vector
+    """The inputs so far as rows, the latest first."""
+    plan: Vector
+    """On a network: the last plan of x and u, optimal or not."""
+    spare: Vector
+    """With `fallback`: the inputs that are left of the last optimal plan, one period after the other."""
+
+
+def has_no_plan(solution: Solution) -> bool:
+    return solution.certificate is not None or solution.status is Status.LOCALLY_INFEASIBLE
+
+
+class Agent:
+    """Of one subsystem, or of all that a whole model has. It checks nothing that it is given."""
+
+    def __init__(self, model: Model, options: Options, transport: Transport | None = None) -> None:
+        self.model, self.options, self._transport = model, options, transport
+        self.session = Session.of(options.network, options.deadline, model.subsystems.__getitem__)
+        self.planner, self.target = self.planner_of(model), model.target and self.planner_of(model.target)
+        limited = len(model.input_limits.quantity)
+        self._guard = Guard(model, self.planner.solver._comms, options.tol) if limited else None
+        self._forget()
+
+    def planner_of(self, model: Model) -> Planner:
+        return Planner(model, self.options, self.session, self._transport)
+
+    def reset(self) -> None:
+        for planner in filter(None, (self.planner, self.target)):
+            planner.solver.reset()
+        self._forget()
+
+    def step(self, x: Vector, signals: Signals, estimator: Estimator | None = None) -> Step:
+        """From the measured state, or with an `estimator` the outputs. The stage's editor makes `signals`."""
+        stage, (period, past, last_plan, spare), safe = self.model.stage, self.memory, None
+        if estimator is not None:
+            shooting = self.planner.formulation.shooting
+            x, drift = estimator.update(
+                x, past, signals.disturbance[0], period, shooting and shooting.dynamics
+            )
+            signals = replace(signals, drift=drift)
+        if self.session is not None:
+            self.session.begin(period, period * self.model.dt)
+            if silent := self.session.stand_in(list(self.model.subsystems)):
+                signals, x = following(stage, signals, x, np.array(silent), last_plan)
+        box, previous = self._box(past[0], signals), past[0]
+        if self.session is not None and self._guard is not None:  # no message may pass once a network halts
+            safe = self._guard.restored(spare[: len(previous)] if len(spare) else previous, box, signals)
+        aim = None
+        if self.target is not None:
+            signals, aim = self._aimed(self.target, x, signals)
+        solution, plan = self.planner.solve(x, past, signals, period)
+        if aim is not None:
+            effort = aim.iterations + solution.iterations, aim.traffic + solution.traffic
+            solution = replace(solution, iterations=effort[0], traffic=effort[1])
+
+        u, message, optimal = plan[0, stage.u], solution.message, solution.status is Status.OPTIMAL
+        if not optimal and has_no_plan(solution):
+            u, message, plan = (
+                previous,
+                describe(self.planner.formulation, solution, x, signals),
+                plan * np.nan,
+            )
+        elif self.session is not None:
+            last_plan = plan[:, : stage.u.stop].copy()
+        if falls_back := not optimal and len(spare) > 0:
+            u, message = spare[: len(u)], f"{message} The input comes from the last optimal plan."
+        if self.options.fallback:
+            inputs = plan[:, stage.u].flatten() if optimal else spare
+            spare = inputs[len(u) :] if len(inputs) > len(u) else inputs
+        u = np.minimum(np.maximum(u, box[0]), box[1])
+        if not optimal and self._guard is not None:
+            u, sure = self._guard.kept(u, previous, box, signals, safe)
+            solution = replace(solution, traffic=solution.traffic + self.planner.solver._comms.settle())
+            message += "" if sure else " No input was found that is sure to keep the limits on the inputs."
+        self.memory = Memory(period + 1, np.concatenate([u[None], past[:-1]]), last_plan, spare)
+        outcome = solution.status, solution.iterations, solution.cost, message
+        return Step(u, *outcome, plan[:, stage.x], plan[:, stage.u], solution, falls_back)
+
+    def _forget(self) -> None:
+        stage = self.model.stage
+        past = np.tile(stage.rest, (1 + self.model.lags, 1))
+        self.memory = Memory(0, past, np.zeros((0, stage.u.stop)), np.zeros(0))
+
+    def _box(self, previous: Vector, signals: Signals) -> tuple[Vector, Vector]:
+        """The bounds of the next input. Where those of its rate conflict with its own, these win."""
+        stage, lower, upper = self.model.stage, signals.lower[0], signals.upper[0]
+        low, high = lower[stage.u], upper[stage.u]
+        if not stage.has_rates:
+            return low, high
+        ends = np.minimum(np.maximum(np.add(previous, [lower[stage.rate], upper[stage.rate]]), low), high)
+        return ends[0], ends[1]
+
+    def _aimed(self, target: Planner, x: Vector, signals: Signals) -> tuple[Signals, Solution | None]:
+        """The signals with references at which the plant can rest, and the solve that found these."""
+        stage, horizon, tracks = (
+            self.model.stage,
+            self.model.horizon,
+            signals.drift is not None and self.model.tracks,
+        )
+        if not (tracks or self.model.target):
+            return signals, None
+        end = replace(signals.window(horizon - 1, 1), price=None)
+        solution, rest = target.solve(x, self.memory.past, end, self.memory.period + horizon)
+        if solution.status is not Status.OPTIMAL:
+            return signals, solution
+        reference = extended(signals.reference, horizon)
+        if tracks:
+            reference[:, : stage.u.stop] += (rest - end.reference)[:, : stage.u.stop]
+        else:
+            reference[-1, stage.x] = rest[0, stage.x]
+        return replace(signals, reference=reference), solution

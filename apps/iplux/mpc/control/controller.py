@@ -1,0 +1,160 @@
+"""The controller of a whole plant, as the user sees it: it checks what it is given, and an `Agent` steps."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+
+import numpy as np
+
+from iplux.loop.absence import find
+from iplux.mpc.control.agent import Agent, Step
+from iplux.mpc.control.dropouts import without
+from iplux.mpc.control.observer import Observer, estimator_of
+from iplux.mpc.control.planner import Options
+from iplux.mpc.design.couplings import Limit, Penalty, QuadraticLimit
+from iplux.mpc.design.signals import Bounds, as_signal
+from iplux.mpc.design.whole import Design, WholeStage
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.sizes import require_plan
+from iplux.mpc.split import Start, target_model, whole_model
+from iplux_core import InputError, Network
+from iplux_core.arrays import Numbers
+from iplux_core.driver.solver import MethodChoice
+
+
+class Controller:
+    """Minimises, over N = `horizon` steps and about the references,
+
+        Σ_{k=1..N} x_kᵀQx_k + y_kᵀ Qy y_k + slack_weight · |violation of x_bounds and y_bounds|₁
+        + Σ_{k=0..N-1} u_kᵀRu_k + Δu_kᵀ rate_weight Δu_k,     Δu_k = u_k - u_{k-1}
+
+    Weights are scalars, diagonals or matrices; bounds are pairs of scalars, vectors or None.
+
+    slack_weight  None makes the state bounds hard, as does an infinite entry. They never apply to x_0.
+    y_slack_weight    the same for the outputs; by default `slack_weight`, if that is a scalar
+    Qy, y_bounds  an output that the input moves at once, through D, counts from k = 0 to N - 1
+    terminal      replaces Q at k = N: a weight, "lqr" for the LQR cost, or "riccati" for each subsystem's
+    terminal_bounds   hard bounds on x_N, or "reference" to end there
+    control_horizon   M: the inputs from u_{M-1} on are equal
+    rate_bounds   on Δu; like u_bounds, always hard
+    bounds        pairs by the name or kind of a variable or limit, which replace the other bounds there
+    couplings     further limits and costs, which may span subsystems
+    max_iter, time_limit   the budget of one step
+    cold          whether to start every step afresh
+    fallback      whether a step without an optimum applies the next input of the last optimal plan
+    real_time     whether a nonlinear plant is linearised once in each step, and not until that settles
+    network, deadline   a simulated network between the subsystems, and the seconds that a step may take on it
+    """
+
+    _agent: Agent | None = None
+
+    def __init__(
+        self,
+        plant: Plant,
+        horizon: int,
+        Q: Numbers = 1.0,
+        R: Numbers = 1.0,
+        *,
+        x_bounds: Bounds | None = None,
+        u_bounds: Bounds | None = None,
+        slack_weight: Numbers = None,
+        terminal: Numbers = None,
+        rate_weight: Numbers = None,
+        rate_bounds: Bounds | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        couplings: Sequence[Limit | QuadraticLimit | Penalty] = (),
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        cold: bool = False,
+        method: MethodChoice = "tuned",
+        fallback: bool = False,
+        Qy: Numbers = None,
+        y_bounds: Bounds | None = None,
+        y_slack_weight: Numbers = None,
+        control_horizon: int | None = None,
+        terminal_bounds: Bounds | str | None = None,
+        real_time: bool = False,
+        network: Network | None = None,
+        deadline: float | None = None,
+    ) -> None:
+        given, began = locals(), time.perf_counter()
+        if not isinstance(plant, Plant):
+            raise InputError("the controller needs a Plant. Build one with Plant.from_matrices.")
+        if not isinstance(horizon, int | np.integer) or horizon < 1:
+            raise InputError(f"the horizon must be a whole number from 1, not {horizon!r}")
+        self.plant, self.horizon, self.fallback = plant, horizon, bool(fallback)
+        design, self._options = (
+            kind(**{field.name: given[field.name] for field in fields(kind)}) for kind in (Design, Options)
+        )
+        self._stage = stage = WholeStage(plant, design)
+        require_plan(horizon, len(stage), plant._links.nnz + stage.expressions.nnz)
+        self._editor = stage.editor(horizon)
+        if plant._dynamics is None:
+            self._agent_for(Start(np.zeros(len(plant.states)), stage.rest, stage.signals), observed=False)
+        self._setup_seconds = time.perf_counter() - began
+
+    def step(
+        self,
+        x: Numbers,
+        *,
+        x_ref: Numbers = None,
+        u_ref: Numbers = None,
+        disturbance: Numbers = None,
+        x_bounds: Bounds | None = None,
+        u_bounds: Bounds | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        u_previous: Numbers = None,
+        y_ref: Numbers = None,
+        y_bounds: Bounds | None = None,
+        x_price: Numbers = None,
+        u_price: Numbers = None,
+        targets: Mapping[str, Numbers] | None = None,
+        observer: Observer | None = None,
+        period: int | None = None,
+        absent: Sequence[object] = (),
+    ) -> Step:
+        """The input for the measured state `x`, or with an `observer` for the measured outputs.
+
+        References, disturbances, prices and bounds hold for this call only. Each is a scalar, a vector, or a
+        table with a row for each step of the horizon: x_1 ... x_N, and u_0 ... u_{N-1}.
+
+        targets     of penalties, by name
+        absent      names of subsystems that have left: their inputs rest, and their costs and bounds lapse
+        u_previous  the input that was really applied, if that was not the last step's `u`
+        period      for a plant that varies: its number, if that is not one more than the last step's
+        """
+        signals, stage, agent = self._editor(locals()), self._stage, self._agent
+        if not (period is None or (isinstance(period, int | np.integer) and period >= 0)):
+            raise InputError(f"the period must be a whole number from 0, not {period!r}")
+        if observer is None:
+            estimator, x = None, as_signal(x, stage.x.stop, "the state")
+        else:
+            estimator = estimator_of(observer, self.plant)
+            x = as_signal(x, estimator.C.shape[0], "the measurement")
+        u = None if u_previous is None else as_signal(u_previous, len(self.plant.inputs), "u_previous")
+        if agent is None or (estimator is not None and agent.target is None):
+            past = np.tile(stage.rest if u is None else u, (1 + len(self.plant.B_past), 1))
+            first = x if estimator is None else estimator.first(x, past, signals.disturbance[0])
+            agent = self._agent_for(Start(first, past[0], signals), observed=estimator is not None)
+        if u is not None:
+            agent.memory.past[: 1 if agent.memory.period else None] = u
+        if period is not None:
+            agent.memory = agent.memory._replace(period=period)
+        if absent:
+            names = [absent] if isinstance(absent, str) else absent
+            signals = without(stage, signals, np.concatenate([find(name, stage.places) for name in names]))
+        return agent.step(x, signals, estimator)
+
+    def reset(self) -> None:
+        """Forget the warm start, the earlier inputs and the last plan."""
+        if self._agent is not None:
+            self._agent.reset()
+
+    def _agent_for(self, start: Start, *, observed: bool, renew: bool = False) -> Agent:
+        """The agent of all subsystems. What it lacks is set up at this start."""
+        if self._agent is None or renew:
+            self._agent = Agent(whole_model(self._stage, self.horizon, start), self._options)
+        if observed and self._agent.target is None:
+            self._agent.target = self._agent.planner_of(target_model(self._stage, start))
+        return self._agent

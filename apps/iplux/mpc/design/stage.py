@@ -1,0 +1,105 @@
+"""One period of the control problem, as a vector of quantities with their bounds and costs.
+
+The quantities are, in order: states, inputs, the inputs' changes if they matter, linear expressions,
+of which the outputs come first if they matter, and quadratic ones.
+Stage k of the horizon holds u_k and x_{k+1}, and y_{k+1}, or y_k where u_k acts on that at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from iplux.mpc.design.signals import Bounds, Editor, Signals, check_order, extended
+from iplux.mpc.model.matrices import Matrix, has_entries
+from iplux.mpc.model.variables import Variables
+from iplux_core.arrays import Index, Mask, Vector
+from iplux_core.errors import naming
+
+
+@dataclass(eq=False, repr=False)
+class Stage:
+    """Of a whole plant, or of one subsystem."""
+
+    quantities: Variables
+    x: slice
+    u: slice
+    rate: slice
+    y: slice
+    quadratic: slice
+    l1: Vector
+    slack_weight: Vector
+    """Infinite for a hard bound."""
+    lead: Index
+    """1 for a quantity that stage k takes at time k + 1."""
+    shared: Mask
+    foregone: Mask
+    """Outputs that stage 0 takes although no input can move them any more. Their bounds begin later."""
+    control_horizon: int | None
+    terminal_bounds: Bounds | str | None
+    signals: Signals
+    """Those that hold unless a step gives others."""
+    held: Matrix
+    offset: Vector
+    """With the input held, the quantities lie near `held` [x, u] + `offset`."""
+
+    def __len__(self) -> int:
+        return len(self.quantities)
+
+    @property
+    def has_rates(self) -> bool:
+        return self.rate.stop > self.rate.start
+
+    @property
+    def rest(self) -> Vector:
+        """The input before the first step: as near to zero as its bounds allow."""
+        return np.clip(0.0, self.signals.lower[0, self.u], self.signals.upper[0, self.u])
+
+    def editor(self, periods: int | None) -> Editor:
+        places = {letter: range(len(self))[getattr(self, letter)] for letter in "xuy"}
+        return Editor(self.signals, self.quantities, places, periods)
+
+    def at(self, x: Vector, u: Vector) -> Vector:
+        return self.held @ np.append(x, u) + self.offset
+
+    def bounds(self, signals: Signals, horizon: int) -> tuple[Vector, Vector]:
+        """The hard and the soft ones, with a row for each stage."""
+        lower, upper = extended(signals.lower, horizon), extended(signals.upper, horizon)
+        lower[0, self.foregone], upper[0, self.foregone] = -np.inf, np.inf
+        return lower, upper
+
+    def hard_bounds(self, signals: Signals, horizon: int) -> tuple[Vector, Vector]:
+        """The bounds that no price lifts, with a row for each stage."""
+        hard, (lower, upper) = np.isinf(self.slack_weight), self.bounds(signals, horizon)
+        floor, ceiling = np.where(hard, lower, -np.inf), np.where(hard, upper, np.inf)
+        lapsed = np.zeros(len(self), bool) if signals.lapsed is None else signals.lapsed
+        if self.control_horizon is not None:
+            held = self.rate.start + np.flatnonzero(~lapsed[self.rate])
+            floor[self.control_horizon :, held] = ceiling[self.control_horizon :, held] = 0
+        if (ends := self.terminal_bounds) is not None:
+            low, high = [signals.reference[-1, self.x]] * 2 if isinstance(ends, str) else ends
+            low, high = np.where(lapsed[self.x], -np.inf, low), np.where(lapsed[self.x], np.inf, high)
+            floor[-1, self.x] = np.maximum(floor[-1, self.x], low)
+            ceiling[-1, self.x] = np.minimum(ceiling[-1, self.x], high)
+            with naming("with terminal_bounds"):
+                check_order(floor[-1:], ceiling[-1:], self.quantities)
+        return floor, ceiling
+
+    def part(self, own: Mask, disturbances: Index, first: Vector) -> "Stage":
+        """The `own` quantities. One that depends on other subsystems counts as near its `first` value."""
+        at, both, usual, ends = np.flatnonzero(own), own[: self.u.stop], self.signals, self.terminal_bounds
+        spanning, runs = (
+            has_entries(self.held[at][:, ~both]),
+            (self.x, self.u, self.rate, self.y, self.quadratic),
+        )
+        tables = (table[:, at] for table in (usual.reference, usual.lower, usual.upper))
+        return Stage(
+            self.quantities.take(at),
+            *(slice(*np.searchsorted(at, [run.start, run.stop]).tolist()) for run in runs),
+            *(each[at] for each in (self.l1, self.slack_weight, self.lead, self.shared, self.foregone)),
+            control_horizon=self.control_horizon,
+            terminal_bounds=tuple(end[own[self.x]] for end in ends) if isinstance(ends, tuple) else ends,
+            signals=Signals(*tables, disturbance=usual.disturbance[:, disturbances]),
+            held=sp.diags_array(1.0 - spanning) @ self.held[at][:, both],
+            offset=first[at] * spanning,
+        )

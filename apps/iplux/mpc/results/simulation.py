@@ -1,0 +1,194 @@
+"""Close the loop around a plant that may differ from the controller's model."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from iplux import loop
+from iplux.loop.absence import Absences, Absent
+from iplux.mpc.control.agent import Memory, has_no_plan
+from iplux.mpc.control.controller import Controller
+from iplux.mpc.control.dropouts import without
+from iplux.mpc.control.observer import Observer, estimator_of
+from iplux.mpc.design.signals import Bounds, Signals, as_signal
+from iplux.mpc.model.plant import Plant
+from iplux.mpc.results.result import Result, file_names
+from iplux.mpc.results.truth import Noise, TruePlant, Truth
+from iplux.mpc.sizes import MOST_STEPS, require_at_most
+from iplux.mpc.split import Start
+from iplux_core import InputError
+from iplux_core.arrays import Numbers, Vector
+
+
+def simulate(
+    controller: Controller,
+    x0: Numbers,
+    steps: int,
+    *,
+    truth: Plant | Truth | None = None,
+    noise: Noise | Numbers = None,
+    seed: int = 0,
+    u_previous: Numbers = None,
+    x_ref: Numbers = None,
+    u_ref: Numbers = None,
+    disturbance: Numbers = None,
+    x_bounds: Bounds | None = None,
+    u_bounds: Bounds | None = None,
+    bounds: Mapping[str, Bounds] | None = None,
+    preview: bool = True,
+    name: str = "plant",
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    watch: loop.StepWatch | None = None,
+    y_ref: Numbers = None,
+    y_bounds: Bounds | None = None,
+    x_price: Numbers = None,
+    u_price: Numbers = None,
+    targets: Mapping[str, Numbers] | None = None,
+    observer: Observer | bool | None = None,
+    measurement_noise: Noise | Numbers = None,
+    unknown_disturbance: Numbers = None,
+    absent: Absent = None,
+) -> Result:
+    """Run `controller` from the state `x0`. Without `fallback`, an infeasible step ends the run.
+
+    truth     what really happens: another Plant, or `truth(x, u, k)`, which returns the next state
+    noise     added to the next state: the half-widths of a uniform noise, or `noise(generator)`
+    observer  lets the controller see only the outputs; True is `Observer(plant)`
+    measurement_noise    like `noise`, on what the controller sees
+    unknown_disturbance  added to `disturbance` without the controller's knowledge
+    absent    (from, until) in steps, by the name of a subsystem that leaves, returns or joins
+    references, bounds, prices, targets and disturbances
+              scalars, vectors, or tables with a row for each step from 0, whose last row then holds
+    preview   whether the controller sees the later rows, or takes the present one to last
+    out       a directory in which to keep each step as it finishes; `resume` goes on from there
+    """
+    if not isinstance(controller, Controller):
+        raise InputError("simulate takes a Controller. Make one with Controller(plant, horizon, ...)")
+    if isinstance(steps, int | np.integer):
+        require_at_most(steps, MOST_STEPS, "steps", "Simulate fewer, or call the controller's step yourself.")
+    began, plant, stage = time.perf_counter(), controller.plant, controller._stage
+    signals = replace(stage.editor(None)(locals()), foreseen=bool(preview))
+    observer = Observer(plant) if observer is True else observer or None
+    estimator = observer and estimator_of(observer, plant)
+    noises = {"noise": noise, "measurement_noise": measurement_noise, "seed": seed}
+    real = TruePlant(
+        plant, truth, estimator, known=signals.disturbance, unknown=unknown_disturbance, **noises
+    )
+    x0, absences = as_signal(x0, len(plant.states), "x0"), Absences(absent, stage.places)
+    u_previous = stage.rest if u_previous is None else as_signal(u_previous, len(plant.inputs), "u_previous")
+    first_past = np.tile(u_previous, (1 + real.lags, 1))
+
+    def seen(k: int) -> Signals:
+        ahead = signals.window(k, controller.horizon, stage.lead) if preview else signals.window(k, 1)
+        return without(stage, ahead, away) if len(away := absences.at(k)) else ahead
+
+    measured = real.measure(x0, first_past, 0)
+    if estimator is not None:
+        estimator.memory[:], measured = np.nan, estimator.first(measured, first_past, signals.disturbance[0])
+    start = Start(measured, u_previous, seen(0))
+    agent = controller._agent_for(start, observed=estimator is not None, renew=plant._dynamics is not None)
+    target = agent.target.loop if agent.target and (estimator or stage.aims_at_rest) else None
+    memory, nothing = Memory(0, first_past, np.zeros((0, stage.u.stop)), np.zeros(0)), np.zeros(0)
+    first = State(
+        x0, memory, estimator.memory if estimator else nothing, target and nothing, bool(agent.session)
+    )
+
+    def advance(k: int, stored: Vector) -> loop.Step:
+        x, agent.memory, estimate, warm_start, networked = first.unpacked(stored, k)
+        past = agent.memory.past
+        if estimator is not None:
+            estimator.memory = estimate
+        if target is not None and warm_start is not None:
+            target.warm_start = warm_start
+        step = agent.step(real.measure(x, past, k), seen(k), estimator)
+        if has_no_plan(step.solution) and not controller.fallback:
+            return loop.Step.failed(step.solution, step.message)
+        now, present = signals.window(k, 1), stage.values(x[None], step.u[None], past[:1])
+        if stage.feedthrough is not None and plant.C is not None:
+            present[0, stage.y] = plant.C @ x + stage.feedthrough.of(
+                np.vstack([step.u, past]), now.disturbance[0]
+            )
+        estimate, cost = estimator.memory if estimator else nothing, stage.cost(present, now)
+        after = State(
+            real.move(x, step.u, past, k), agent.memory, estimate, target and target.warm_start, networked
+        )
+        values = {"states": x, "inputs": step.u, "cost": cost, "estimates": estimate[: len(x)]}
+        return loop.Step(step.solution, after.packed(), {**values, "fallback": float(step.fallback)})
+
+    history = loop.run(
+        agent.planner.loop,
+        advance,
+        np.append(x0, first_past),
+        steps,
+        columns={"states": plant.states.names, "inputs": plant.inputs.names, "cost": ["cost"]}
+        | ({"fallback": ["fallback"]} if controller.fallback else {})
+        | ({} if observer is None else {"estimates": plant.states.names}),
+        settings={
+            "the plant": (plant, truth),
+            "horizon": int(controller.horizon),
+            "a weight": (stage.weight, stage.last_weight, stage.l1, stage.slack_weight),
+            "a coupling": (stage.expressions, stage.forms, stage.shared),
+            "a bound, reference or disturbance": (signals, stage.signals),
+            "the noise": noise,
+            "seed": int(seed),
+            "preview": bool(preview),
+            "fallback": controller.fallback or None,
+            "a delay or function of the plant": plant._beyond_matrices,
+            "a delay, function or output of the truth": real.identity,
+            "the plant's D": plant._feedthrough,
+            "the truth's D": real.feedthrough,
+            "a price": signals.price,
+            "control_horizon": stage.control_horizon,
+            "terminal_bounds": stage.terminal_bounds,
+            "real_time": bool(agent.options.real_time) or None,
+            "the observer": estimator and estimator.identity,
+            "the measurement noise": measurement_noise,
+            "the unknown disturbance": real.unknown,
+            "who is absent": absences.spans or None,
+        },
+        out=out,
+        results=file_names(stage),
+        resume=resume,
+        watch=watch,
+        period=plant.dt,
+    )
+    seconds = controller._setup_seconds + time.perf_counter() - began
+    direct = real.direct(history["inputs"], first_past)
+    return Result(name, stage, signals, u_previous, history, seconds, real.C, direct)
+
+
+class State(NamedTuple):
+    """What one step of a run hands to the next, besides the planner's warm start."""
+
+    x: Vector
+    memory: Memory
+    estimate: Vector
+    target: Vector | None
+    """The warm start of the steady target, if there is one."""
+    networked: bool
+
+    def packed(self) -> Vector:
+        """As journals hold it. A part whose length varies comes after that length, unless it is the last."""
+        varying = self.target, self.memory.plan if self.networked else None
+        sized = [np.append(part.size, part) for part in varying if part is not None]
+        return np.concatenate([self.x, self.memory.past.ravel(), self.estimate, *sized, self.memory.spare])
+
+    def unpacked(self, stored: Vector, period: int) -> "State":
+        """A later state of the run that this one began. The first is stored as x and `past` alone."""
+        (_, first_past, plan, _), estimate, target = self.memory, self.estimate, self.target
+        x, past, rest = np.split(stored, [len(self.x), len(self.x) + first_past.size])
+        if len(rest):
+            estimate, rest = np.split(rest, [len(estimate)])
+            if target is not None:
+                target, rest = np.split(rest[1:], [int(rest[0])])
+            if self.networked:
+                plan, rest = np.split(rest[1:], [int(rest[0])])
+        memory = Memory(
+            period, past.reshape(first_past.shape), plan.reshape(-1, self.memory.plan.shape[1]), rest
+        )
+        return State(x, memory, estimate, target, self.networked)
