@@ -62,6 +62,15 @@ def test_each_kind_of_coupling(name):
     follow(plant, coupled, x)
 
 
+@pytest.mark.parametrize("far", [np.inf, 1e6])
+@pytest.mark.parametrize("terms", [{"u0": 1}, {"u1": 1, "x0": 0.1}])
+def test_a_quadratic_limit_may_be_the_only_near_one(terms, far):
+    x, u = ([terms.get(f"{kind}{j}", 0) for j in range(size)] for kind, size in (("x", 4), ("u", 2)))
+    limit = QuadraticLimit("heat", x=np.diag(x), u=np.diag(u), upper=0.2)
+    settings = {"horizon": 5, "R": 0.1, "u_bounds": (-far, far), "couplings": [limit]}
+    follow(carts(), settings, [1, 0, -2, 0.5], steps=1)
+
+
 def test_all_kinds_of_coupling_at_once():
     plant, settings, x = random_plant(7)
     m = len(plant.inputs)

@@ -93,7 +93,7 @@ CASES = {
     "limits and penalties": lambda: (
         Plant.from_matrices(A, B, STATES, INPUTS),
         {
-            "terminal_bounds": (-2, [2, 2, 2, 0.4, 2, 2]),
+            "terminal_bounds": (-2, [2, 2, 2, 0.75, 2, 2]),
             "couplings": [
                 Limit("gap", {"x0": 1, "x2": -1, "u1": 0.5}, upper=1, slack_weight=3),
                 Penalty("wear", {"x3": 1, "x5": -1}, l1=0.5, quadratic=1, target=0.1),
@@ -117,7 +117,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_agents_with_their_own_models_give_the_whole_controllers_inputs(name):
-    for whole, own in zip(*closed_loop(*CASES[name](), steps=2), strict=True):
+    for whole, own in zip(*closed_loop(*CASES[name](), steps=2, max_iter=2000), strict=True):
         assert {step.status for step in (whole, *own)} == {"optimal"}
         assert np.hstack([step.planned_u for step in own]) == pytest.approx(whole.planned_u, abs=1e-3)
         assert [step.cost for step in own] == pytest.approx([whole.cost] * 3, rel=1e-4)

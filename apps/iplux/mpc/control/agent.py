@@ -64,10 +64,12 @@ class Agent:
     def __init__(self, model: Model, options: Options, transport: Transport | None = None) -> None:
         self.model, self.options, self._transport = model, options, transport
         self.session = Session.of(options.network, options.deadline, model.subsystems.__getitem__)
-        self.planner, self.target = self.planner_of(model), model.target and self.planner_of(model.target)
+        self.planner = self.planner_of(model)
+        self.target = self.planner_of(model.target) if model.target else None
         limited = len(model.input_limits.quantity)
         self._guard = Guard(model, self.planner.solver._comms, options.tol) if limited else None
-        self._forget()
+        past = np.tile(model.stage.rest, (1 + model.lags, 1))
+        self.memory = self._first = Memory(0, past, np.zeros((0, model.stage.u.stop)), np.zeros(0))
 
     def planner_of(self, model: Model) -> Planner:
         return Planner(model, self.options, self.session, self._transport)
@@ -75,16 +77,13 @@ class Agent:
     def reset(self) -> None:
         for planner in filter(None, (self.planner, self.target)):
             planner.solver.reset()
-        self._forget()
+        self.memory = self._first
 
     def step(self, x: Vector, signals: Signals, estimator: Estimator | None = None) -> Step:
         """From the measured state, or with an `estimator` the outputs. The stage's editor makes `signals`."""
         stage, (period, past, last_plan, spare), safe = self.model.stage, self.memory, None
         if estimator is not None:
-            shooting = self.planner.formulation.shooting
-            x, drift = estimator.update(
-                x, past, signals.disturbance[0], period, shooting and shooting.dynamics
-            )
+            x, drift = estimator.update(x, past, signals.disturbance[0], period, self.planner.dynamics)
             signals = replace(signals, drift=drift)
         if self.session is not None:
             self.session.begin(period, period * self.model.dt)
@@ -93,21 +92,13 @@ class Agent:
         box, previous = self._box(past[0], signals), past[0]
         if self.session is not None and self._guard is not None:  # no message may pass once a network halts
             safe = self._guard.restored(spare[: len(previous)] if len(spare) else previous, box, signals)
-        aim = None
-        if self.target is not None:
-            signals, aim = self._aimed(self.target, x, signals)
-        solution, plan = self.planner.solve(x, past, signals, period)
-        if aim is not None:
-            effort = aim.iterations + solution.iterations, aim.traffic + solution.traffic
-            solution = replace(solution, iterations=effort[0], traffic=effort[1])
+        solve = self.planner.solve if self.target is None else self._solve_about_target
+        solution, plan = solve(x, past, signals, period)
 
         u, message, optimal = plan[0, stage.u], solution.message, solution.status is Status.OPTIMAL
         if not optimal and has_no_plan(solution):
-            u, message, plan = (
-                previous,
-                describe(self.planner.formulation, solution, x, signals),
-                plan * np.nan,
-            )
+            message = describe(self.planner.formulation, solution, x)
+            u, plan = previous, plan * np.nan
         elif self.session is not None:
             last_plan = plan[:, : stage.u.stop].copy()
         if falls_back := not optimal and len(spare) > 0:
@@ -124,36 +115,31 @@ class Agent:
         outcome = solution.status, solution.iterations, solution.cost, message
         return Step(u, *outcome, plan[:, stage.x], plan[:, stage.u], solution, falls_back)
 
-    def _forget(self) -> None:
-        stage = self.model.stage
-        past = np.tile(stage.rest, (1 + self.model.lags, 1))
-        self.memory = Memory(0, past, np.zeros((0, stage.u.stop)), np.zeros(0))
-
     def _box(self, previous: Vector, signals: Signals) -> tuple[Vector, Vector]:
         """The bounds of the next input. Where those of its rate conflict with its own, these win."""
         stage, lower, upper = self.model.stage, signals.lower[0], signals.upper[0]
         low, high = lower[stage.u], upper[stage.u]
         if not stage.has_rates:
             return low, high
-        ends = np.minimum(np.maximum(np.add(previous, [lower[stage.rate], upper[stage.rate]]), low), high)
+        ends = np.array([lower[stage.rate], upper[stage.rate]]) + previous
+        ends = np.minimum(np.maximum(ends, low), high)
         return ends[0], ends[1]
 
-    def _aimed(self, target: Planner, x: Vector, signals: Signals) -> tuple[Signals, Solution | None]:
-        """The signals with references at which the plant can rest, and the solve that found these."""
-        stage, horizon, tracks = (
-            self.model.stage,
-            self.model.horizon,
-            signals.drift is not None and self.model.tracks,
-        )
-        if not (tracks or self.model.target):
-            return signals, None
+    def _solve_about_target(
+        self, x: Vector, past: Vector, signals: Signals, period: int
+    ) -> tuple[Solution, Vector]:
+        """A first solve moves the references to where the plant can rest."""
+        stage, horizon = self.model.stage, self.model.horizon
+        tracks = signals.drift is not None and self.model.tracks
+        if self.target is None or not (tracks or self.model.target):
+            return self.planner.solve(x, past, signals, period)
         end = replace(signals.window(horizon - 1, 1), price=None)
-        solution, rest = target.solve(x, self.memory.past, end, self.memory.period + horizon)
-        if solution.status is not Status.OPTIMAL:
-            return signals, solution
+        first, rest = self.target.solve(x, past, end, period + horizon)
         reference = extended(signals.reference, horizon)
-        if tracks:
+        if first.status is Status.OPTIMAL and tracks:
             reference[:, : stage.u.stop] += (rest - end.reference)[:, : stage.u.stop]
-        else:
+        elif first.status is Status.OPTIMAL:
             reference[-1, stage.x] = rest[0, stage.x]
-        return replace(signals, reference=reference), solution
+        solution, plan = self.planner.solve(x, past, replace(signals, reference=reference), period)
+        iterations, traffic = first.iterations + solution.iterations, first.traffic + solution.traffic
+        return replace(solution, iterations=iterations, traffic=traffic), plan

@@ -12,11 +12,11 @@ MOST_NAMED = 4
 NEGLIGIBLE = 0.02
 
 
-def describe(formulation: Formulation, solution: Solution, x: Vector, signals: Signals) -> str:
+def describe(formulation: Formulation, solution: Solution, x: Vector) -> str:
     if solution.certificate is None:
         return f"{solution.message} {_strained(formulation, solution)}"
-    stage, shape = formulation.stage, (formulation.horizon, -1)
-    pressure = solution.certificate[formulation.quantities].reshape(shape).copy()
+    stage, signals = formulation.stage, formulation.signals
+    pressure = solution.certificate[formulation.quantities].reshape(formulation.horizon, -1).copy()
     floor, ceiling = stage.hard_bounds(signals, formulation.horizon)
     bound = np.where(pressure > 0, floor, ceiling)
     share = abs(pressure) * formulation.model.scale * np.isfinite(bound)

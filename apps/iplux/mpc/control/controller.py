@@ -84,10 +84,9 @@ class Controller:
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise InputError(f"the horizon must be a whole number from 1, not {horizon!r}")
         self.plant, self.horizon, self.fallback = plant, horizon, bool(fallback)
-        design, self._options = (
-            kind(**{field.name: given[field.name] for field in fields(kind)}) for kind in (Design, Options)
-        )
-        self._stage = stage = WholeStage(plant, design)
+        design, options = ({f.name: given[f.name] for f in fields(kind)} for kind in (Design, Options))
+        self._stage = stage = WholeStage(plant, Design(**design))
+        self._options = Options(**options)
         require_plan(horizon, len(stage), plant._links.nnz + stage.expressions.nnz)
         self._editor = stage.editor(horizon)
         if plant._dynamics is None:
@@ -138,7 +137,9 @@ class Controller:
             first = x if estimator is None else estimator.first(x, past, signals.disturbance[0])
             agent = self._agent_for(Start(first, past[0], signals), observed=estimator is not None)
         if u is not None:
-            agent.memory.past[: 1 if agent.memory.period else None] = u
+            past = agent.memory.past.copy()
+            past[: 1 if agent.memory.period else None] = u
+            agent.memory = agent.memory._replace(past=past)
         if period is not None:
             agent.memory = agent.memory._replace(period=period)
         if absent:

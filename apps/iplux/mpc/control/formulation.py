@@ -29,11 +29,9 @@ class Formulation:
         if model.subsystem is None:
             self.problem = core.Problem(agents=range(len(model.subsystems)))
         else:
-            others = {owner for rows in model.rows for owner in rows.owner.tolist()} - {
-                model.subsystem,
-                SHARED,
-            }
-            self.problem = core.Problem(agents=[model.subsystem], private=True, neighbours=sorted(others))
+            owners = set(np.concatenate([rows.owner for rows in model.rows]).tolist())
+            others = sorted(owners - {model.subsystem, SHARED})
+            self.problem = core.Problem(agents=[model.subsystem], private=True, neighbours=others)
         self._curvature = 2 * np.append(np.tile(model.squares[0], horizon - 1), model.squares[1])
         self.quantities = self.problem.add_variables(
             "quantities",
@@ -44,7 +42,7 @@ class Formulation:
         )
         self.strides: dict[core.Variable | core.Constraint, int] = {self.quantities: len(stage)}
         self._lags, self.costs_stale = max(model.lags, 1), False
-        self._loaded: Signals | None = None
+        self.signals, self._near = replace(stage.signals), np.zeros(0)
         self._unweighted = np.flatnonzero(~model.weighted & (stage.l1 == 0))
         """Quantities that no cost draws to a reference, and which so stay near their present values."""
         self._held, self._offset = quick(stage.held[self._unweighted]), stage.offset[self._unweighted]
@@ -63,7 +61,7 @@ class Formulation:
 
     def load(self, solver: core.Solver, x: Vector, past: Vector, signals: Signals) -> None:
         """Give the solver one step's data."""
-        if signals is not self._loaded:
+        if signals is not self.signals:
             self._load_signals(solver, signals)
         known = np.concatenate([x, *past[: self._lags]])
         for constraint, from_known, _, driven in self._linear:
@@ -74,9 +72,9 @@ class Formulation:
             self._near[:, self._unweighted] = self._held @ known[: self.stage.u.stop] + self._offset
             solver.update(self.quantities, near=self._near.ravel())
 
-    def load_costs(self, solver: core.Solver, signals: Signals) -> None:
+    def load_costs(self, solver: core.Solver) -> None:
         """The smooth costs, which a series would pass on by itself."""
-        solver.update(self.quantities, f=self.smooth_costs(signals))
+        solver.update(self.quantities, f=self.smooth_costs(self.signals))
         self.costs_stale = False
 
     def smooth_costs(self, signals: Signals) -> core.Function:
@@ -87,22 +85,15 @@ class Formulation:
 
     def _load_signals(self, solver: core.Solver, signals: Signals) -> None:
         """Only what has changed is passed on."""
-        stage, first, old = self.stage, self._loaded is None, vars(self._loaded or self.stage.signals)
-        changed = {
-            name
-            for name, new in vars(signals).items()
-            if new is not old[name] and np.count_nonzero(new != old[name])
-        }
+        stage, first, old = self.stage, not self._near.size, vars(self.signals)
+        replaced = [(name, new) for name, new in vars(signals).items() if new is not old[name]]
+        changed = {name for name, new in replaced if np.count_nonzero(new != old[name])}
         moved, recounted = first or "reference" in changed, "counted" in changed
         self.costs_stale |= not changed.isdisjoint(("reference", "counted", "price"))
         if not changed.isdisjoint(("disturbance", "drift")):
-            d, outside = (
-                extended(signals.disturbance, self.horizon + 1),
-                np.zeros((self.horizon, stage.x.stop)),
-            )
-            outside = np.concatenate(
-                [d[:-1], d[1:], outside if signals.drift is None else outside + signals.drift], 1
-            )
+            d, drift = extended(signals.disturbance, self.horizon + 1), np.zeros((self.horizon, stage.x.stop))
+            drift[:] = 0 if signals.drift is None else signals.drift
+            outside = np.concatenate([d[:-1], d[1:], drift], axis=1)
             for _, _, drive, driven in self._linear:
                 driven[:] = (drive @ outside.T).T.ravel()
         for constraint, F in self._roots if moved or recounted else ():
@@ -117,7 +108,7 @@ class Formulation:
             self._near = extended(signals.reference, self.horizon)
             if not self._unweighted.size:
                 solver.update(self.quantities, near=self._near.ravel())
-        self._loaded = signals
+        self.signals = signals
 
     def _flat(self, values: np.ndarray) -> Vector:
         table = np.empty((self.horizon, self.model.scale.size))
@@ -190,10 +181,8 @@ class Formulation:
         F = sp.kron(sp.eye_array(count, self.horizon, k=rows.stages.start), rows.terms[0], "csr")
         owner, scale = (np.tile(part[own], count) for part in (rows.owner, rows.unit))
         root = self.problem.add_variables(rows.name, owner, f=core.Quadratic(2.0), scale=scale)
-        self.strides[root], pick = (
-            int(own.sum()),
-            sp.eye_array(F.shape[0], format="csc")[:, np.tile(own, count)],
-        )
+        self.strides[root] = int(own.sum())
+        pick = sp.eye_array(F.shape[0], format="csc")[:, np.tile(own, count)]
         self._roots.append((self._constrain(rows, {self.quantities: F, root: -pick}, count), F))
 
     def _add_shooting(self, shooting: Shooting) -> Shooting:
@@ -201,9 +190,9 @@ class Formulation:
         loose, owner = states if shooting.transition.elastic else states[:0], self.stage.quantities.owner
         holder, scale = (np.tile(part[loose], self.horizon) for part in (owner, model.scale))
         self.slack = self.problem.add_variables("slack", holder, h=core.L1(cost / scale), scale=scale)
-        self.slack_price, self.strides[self.slack] = SLACK_PRICE * self.horizon * cost / scale, len(loose)
+        self.slack_price: Vector = np.divide(SLACK_PRICE * self.horizon * cost, scale)
+        self.strides[self.slack] = len(loose)
         terms = {self.quantities: shooting.pattern} | ({self.slack: 1.0} if len(loose) else {})
-        self.dynamics = self._constrain(
-            Rows("dynamics", [], states, owner[states], model.unit[states]), terms
-        )
+        rows = Rows("dynamics", [], states, owner[states], model.unit[states])
+        self.dynamics = self._constrain(rows, terms)
         return shooting

@@ -48,7 +48,7 @@ class Observer:
             raise InputError(f"periods must lie from 1 to 10,000, not {periods!r}")
         self.plant: Plant = plant
         first = None if x0 is None else as_vector(x0, len(plant.states), "the observer's x0")
-        self._estimator = Estimator(plant, float(periods), bool(offset), local, first)
+        self._estimator: Estimator = Estimator(plant, float(periods), bool(offset), local, first)
         self.local: bool = self._estimator.local
         """Whether each subsystem has a filter of its own."""
 

@@ -9,6 +9,7 @@ from iplux.loop import Horizon
 from iplux.mpc.control.formulation import Formulation
 from iplux.mpc.control.shooting import Shooting
 from iplux.mpc.design.signals import Signals
+from iplux.mpc.model.dynamics import Dynamics
 from iplux.mpc.split import Model
 from iplux_core import InputError, Network, Solution, Transport
 from iplux_core.arrays import Vector
@@ -43,13 +44,15 @@ class Planner:
         self, model: Model, options: Options, session: Session | None, transport: Transport | None
     ) -> None:
         self.formulation = form = Formulation(model)
-        solving = {
-            name: getattr(options, name) for name in ("tol", "max_iter", "time_limit", "cold", "method")
-        }
+        solving = {name: vars(options)[name] for name in ("tol", "max_iter", "time_limit", "cold", "method")}
         self.loop = Horizon(form.problem, form.strides, **solving, network=session, transport=transport)
         self.solver, self._real_time = self.loop.solver, options.real_time
         if form.problem.private and options.real_time and options.cold and model.transition:
             raise InputError("real_time needs the neighbours' last plans, which cold forgets. Leave one out.")
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        return None if self.formulation.shooting is None else self.formulation.shooting.dynamics
 
     def solve(self, x: Vector, past: Vector, signals: Signals, period: int) -> tuple[Solution, Vector]:
         """Also gives the quantities, with a row for each stage."""
@@ -62,7 +65,7 @@ class Planner:
             if shooting is not None:
                 self._linearise(shooting, np.zeros(form.quantities.size))
             if form.costs_stale:
-                form.load_costs(self.solver, signals)
+                form.load_costs(self.solver)
             solution = self.loop._solve_here()
         else:
             solution = OuterLoop(self.loop.limits).run(self._nonlinear(shooting, x, past[0], signals))
@@ -88,7 +91,7 @@ class Planner:
         if once and shooting.transition.well_posed:
             self._linearise(shooting, guess)
             if form.costs_stale:
-                form.load_costs(solver, signals)
+                form.load_costs(solver)
             if (solution := (yield Solve(solver))).certificate is None:
                 return solution
         blocks, form.costs_stale = (form.quantities, form.dynamics, form.slack), True

@@ -30,6 +30,9 @@ def typical_sizes(stage: WholeStage, horizon: int, slopes: sp.csr_array, level: 
     size = _evenly_priced(stage, links, weight)
     weighted = np.isfinite(size)
     level = min(level, WIDEST * _level_of_others(stage, links, ranges, size))
+    for form, limit in zip(stage.forms, ranges[stage.quadratic], strict=True):
+        if (squares := form.diagonal()[weighted] @ size[weighted] ** 2) > 0:  # all must shrink for it alike
+            level = min(level, WIDEST * np.sqrt(np.count_nonzero(form.diagonal()) * limit / squares))
     both = weighted & np.isfinite(own_range)
     ratios = own_range[both] / size[both]
     size *= min(float(np.median(ratios)), level) if len(ratios) else min(BOUNDLESS, level)

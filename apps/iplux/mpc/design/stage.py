@@ -85,21 +85,20 @@ class Stage:
                 check_order(floor[-1:], ceiling[-1:], self.quantities)
         return floor, ceiling
 
-    def part(self, own: Mask, disturbances: Index, first: Vector) -> "Stage":
-        """The `own` quantities. One that depends on other subsystems counts as near its `first` value."""
+    def part(self, own: Mask, d: Index, first: Vector) -> "Stage":
+        """The `own` quantities and disturbances `d`. What depends on others stays near its `first` value."""
         at, both, usual, ends = np.flatnonzero(own), own[: self.u.stop], self.signals, self.terminal_bounds
-        spanning, runs = (
-            has_entries(self.held[at][:, ~both]),
-            (self.x, self.u, self.rate, self.y, self.quadratic),
-        )
-        tables = (table[:, at] for table in (usual.reference, usual.lower, usual.upper))
+        spanning = has_entries(self.held[at][:, ~both])
+        kept = {name: vars(self)[name][at] for name in ("l1", "slack_weight", "lead", "shared", "foregone")}
+        for name in "x", "u", "rate", "y", "quadratic":
+            kept[name] = slice(*np.searchsorted(at, vars(self)[name].indices(len(self))[:2]).tolist())
+        reference, lower, upper = (table[:, at] for table in (usual.reference, usual.lower, usual.upper))
         return Stage(
             self.quantities.take(at),
-            *(slice(*np.searchsorted(at, [run.start, run.stop]).tolist()) for run in runs),
-            *(each[at] for each in (self.l1, self.slack_weight, self.lead, self.shared, self.foregone)),
+            **kept,
             control_horizon=self.control_horizon,
             terminal_bounds=tuple(end[own[self.x]] for end in ends) if isinstance(ends, tuple) else ends,
-            signals=Signals(*tables, disturbance=usual.disturbance[:, disturbances]),
+            signals=Signals(reference, lower, upper, usual.disturbance[:, d]),
             held=sp.diags_array(1.0 - spanning) @ self.held[at][:, both],
             offset=first[at] * spanning,
         )

@@ -147,7 +147,7 @@ class WholeStage(Stage):
 
     def bounded(self, signals: Signals) -> Mask:
         """The states and expressions that have a bound at some time."""
-        bounded = np.isfinite(np.vstack([signals.lower, signals.upper])).any(axis=0)
+        bounded = np.isfinite(np.vstack([signals.lower, signals.upper])).max(axis=0)
         bounded[self.u.start : self.rate.stop] = False
         return bounded
 

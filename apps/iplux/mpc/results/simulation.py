@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from iplux.mpc.control.observer import Observer, estimator_of
 from iplux.mpc.design.signals import Bounds, Signals, as_signal
 from iplux.mpc.model.plant import Plant
 from iplux.mpc.results.result import Result, file_names
-from iplux.mpc.results.truth import Noise, TruePlant, Truth
+from iplux.mpc.results.truth import Noise, TruePlant, Truth, Uncertainty
 from iplux.mpc.sizes import MOST_STEPS, require_at_most
 from iplux.mpc.split import Start
 from iplux_core import InputError
@@ -74,11 +74,9 @@ def simulate(
     began, plant, stage = time.perf_counter(), controller.plant, controller._stage
     signals = replace(stage.editor(None)(locals()), foreseen=bool(preview))
     observer = Observer(plant) if observer is True else observer or None
-    estimator = observer and estimator_of(observer, plant)
-    noises = {"noise": noise, "measurement_noise": measurement_noise, "seed": seed}
-    real = TruePlant(
-        plant, truth, estimator, known=signals.disturbance, unknown=unknown_disturbance, **noises
-    )
+    estimator = estimator_of(observer, plant) if observer else None
+    errors = Uncertainty(noise, measurement_noise, unknown_disturbance, seed)
+    real = TruePlant(plant, truth, signals.disturbance, errors, estimator)
     x0, absences = as_signal(x0, len(plant.states), "x0"), Absences(absent, stage.places)
     u_previous = stage.rest if u_previous is None else as_signal(u_previous, len(plant.inputs), "u_previous")
     first_past = np.tile(u_previous, (1 + real.lags, 1))
@@ -94,31 +92,28 @@ def simulate(
     agent = controller._agent_for(start, observed=estimator is not None, renew=plant._dynamics is not None)
     target = agent.target.loop if agent.target and (estimator or stage.aims_at_rest) else None
     memory, nothing = Memory(0, first_past, np.zeros((0, stage.u.stop)), np.zeros(0)), np.zeros(0)
-    first = State(
-        x0, memory, estimator.memory if estimator else nothing, target and nothing, bool(agent.session)
-    )
+    estimate = estimator.memory if estimator else nothing
+    first = State(x0, memory, estimate, nothing if target else None, networked=agent.session is not None)
 
     def advance(k: int, stored: Vector) -> loop.Step:
-        x, agent.memory, estimate, warm_start, networked = first.unpacked(stored, k)
-        past = agent.memory.past
+        state = first.unpacked(stored, k)
+        x, past, agent.memory = state.x, state.memory.past, state.memory
         if estimator is not None:
-            estimator.memory = estimate
-        if target is not None and warm_start is not None:
-            target.warm_start = warm_start
+            estimator.memory = state.estimate
+        if target is not None and state.target is not None:
+            target.warm_start = state.target
         step = agent.step(real.measure(x, past, k), seen(k), estimator)
         if has_no_plan(step.solution) and not controller.fallback:
             return loop.Step.failed(step.solution, step.message)
         now, present = signals.window(k, 1), stage.values(x[None], step.u[None], past[:1])
         if stage.feedthrough is not None and plant.C is not None:
-            present[0, stage.y] = plant.C @ x + stage.feedthrough.of(
-                np.vstack([step.u, past]), now.disturbance[0]
-            )
-        estimate, cost = estimator.memory if estimator else nothing, stage.cost(present, now)
-        after = State(
-            real.move(x, step.u, past, k), agent.memory, estimate, target and target.warm_start, networked
-        )
-        values = {"states": x, "inputs": step.u, "cost": cost, "estimates": estimate[: len(x)]}
-        return loop.Step(step.solution, after.packed(), {**values, "fallback": float(step.fallback)})
+            direct = stage.feedthrough.of(np.vstack([step.u, past]), now.disturbance[0])
+            present[0, stage.y] = plant.C @ x + direct
+        estimate, aim = estimator.memory if estimator else nothing, target.warm_start if target else None
+        after = State(real.move(x, step.u, past, k), agent.memory, estimate, aim, state.networked)
+        values: dict[str, Any] = {"states": x, "inputs": step.u, "estimates": estimate[: len(x)]}
+        values |= {"cost": stage.cost(present, now), "fallback": step.fallback}
+        return loop.Step(step.solution, after.packed(), values)
 
     history = loop.run(
         agent.planner.loop,
@@ -181,6 +176,7 @@ class State(NamedTuple):
     def unpacked(self, stored: Vector, period: int) -> "State":
         """A later state of the run that this one began. The first is stored as x and `past` alone."""
         (_, first_past, plan, _), estimate, target = self.memory, self.estimate, self.target
+        inputs = first_past.shape[1]
         x, past, rest = np.split(stored, [len(self.x), len(self.x) + first_past.size])
         if len(rest):
             estimate, rest = np.split(rest, [len(estimate)])
@@ -188,7 +184,5 @@ class State(NamedTuple):
                 target, rest = np.split(rest[1:], [int(rest[0])])
             if self.networked:
                 plan, rest = np.split(rest[1:], [int(rest[0])])
-        memory = Memory(
-            period, past.reshape(first_past.shape), plan.reshape(-1, self.memory.plan.shape[1]), rest
-        )
+        memory = Memory(period, past.reshape(first_past.shape), plan.reshape(-1, len(x) + inputs), rest)
         return State(x, memory, estimate, target, self.networked)

@@ -1,6 +1,7 @@
 """What really happens in a simulation, and what the controller gets to see of it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +15,23 @@ Truth = Callable[[Vector, Vector, int], Numbers]
 Noise = Callable[[np.random.Generator], Numbers]
 
 
-class TruePlant:
-    """`known` are the disturbances that the controller is told, and `unknown` those added to them."""
+class Uncertainty(NamedTuple):
+    noise: Noise | Numbers
+    measurement_noise: Noise | Numbers
+    unknown_disturbance: Numbers
+    seed: int
 
+
+class TruePlant:
     def __init__(
         self,
         model: Plant,
         truth: Plant | Truth | None,
-        estimator: Estimator | None,
-        *,
         known: Vector,
-        unknown: Numbers,
-        noise: Noise | Numbers,
-        measurement_noise: Noise | Numbers,
-        seed: int,
+        errors: Uncertainty,
+        estimator: Estimator | None,
     ) -> None:
+        noise, measurement_noise, unknown, seed = errors
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be a whole number from 0, not {seed!r}")
         self._truth, self._known = model if truth is None else truth, known
@@ -65,10 +68,9 @@ class TruePlant:
         if self.feedthrough is None:
             return None
         every = np.vstack([first_past[::-1], inputs])
-        every, steps = np.vstack([every, every[-1]]), range(len(inputs) + 1)
-        return np.array(
-            [self.feedthrough.of(every[len(first_past) + k :: -1], self._disturbance(k)) for k in steps]
-        )
+        every, start = np.vstack([every, every[-1]]), len(first_past)
+        steps = range(len(inputs) + 1)
+        return np.array([self.feedthrough.of(every[start + k :: -1], self._disturbance(k)) for k in steps])
 
     def _disturbance(self, k: int) -> Vector:
         known = self._known[min(k, len(self._known) - 1)]
