@@ -72,7 +72,7 @@ def closed_loop(plant, design, given=None, steps=3, **options):
     return whole, list(zip(*in_threads(3, program), strict=True))
 
 
-SUPPLY = Limit("supply", {"u": 1}, lower=-0.3, upper=0.3, shared=True)
+SUPPLY = Limit("supply", u=np.ones(3), lower=-0.3, upper=0.3, shared=True)
 CASES = {
     "shared limit and lqr": lambda: (
         Plant.from_matrices(A, B, STATES, INPUTS),
