@@ -120,13 +120,15 @@ LATENCY_ALLOWANCE = 30
 
 LONG_STEP, CURVED_STEP = 1e3, 1e8
 """The long proximal step, in usual steps; for a curved cost, where length does no harm, in 1 / curvature."""
-PULL = 1e-10
-"""Of y towards its start, relative to the diagonal of S. At 1e-6, most of the gain is lost."""
-TRIALS, SHORTEST_TRIAL = 48, 1e-9
-"""The lengths of a line search. Numbers in a message are cheap, and a second sum is not."""
+PULL = 1e-12
+"""Of y towards its start, relative to the diagonal of S: just enough to outweigh the `REGULARISATION`."""
+TRIALS, SHORTEST_TRIAL = 100, 1e-4 * PULL
+"""The lengths of a line search. Where too many variables are held, only the pull bounds the direction."""
 NEGLIGIBLE = 1e-9
 """Changes of piece that move x by no more than this share are rounding."""
-MOST_NEWTON_STEPS = 40
+BIAS_ALLOWED = 1.0
+"""If the proximal term's slope is beyond so many tolerances of the prices, another long step follows at once."""
+MOST_NEWTON_STEPS = 60
 """In one attempt, over all its long steps."""
 NEWTON_PROGRESS = 0.5
 """A long step is kept, and another follows, if it brings the largest residual down to this share."""

@@ -265,7 +265,7 @@ class TunedMethod(Method):
         moved = False
         while left > 1:
             before = engine.state.x1.copy(), engine.y1
-            steps, finished = newton.long_step(left - 1)
+            steps, finished = newton.long_step(left - 1, float(tol))
             left, self._aside = left - steps - finished, self._aside + steps + finished
             if not finished:
                 break

@@ -15,7 +15,16 @@ import numpy as np
 from iplux_core.arrays import Vector
 from iplux_core.local.proximal import Costs
 from iplux_core.numerics.compiled import inlined, lean_kernel
-from iplux_core.tuned.constants import CURVED_STEP, LONG_STEP, NEGLIGIBLE, PULL, SHORTEST_TRIAL, TINY, TRIALS
+from iplux_core.tuned.constants import (
+    BIAS_ALLOWED,
+    CURVED_STEP,
+    LONG_STEP,
+    NEGLIGIBLE,
+    PULL,
+    SHORTEST_TRIAL,
+    TINY,
+    TRIALS,
+)
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.factorisation import Workspace, factorise
 from iplux_core.tuned.kernels import Model, row_times
@@ -23,13 +32,16 @@ from iplux_core.tuned.preconditioner import Gram, form
 from iplux_core.tuned.substitution import substitute
 
 LENGTHS = np.geomspace(SHORTEST_TRIAL, 1, TRIALS)
-DECREMENT, DEVIATION, ENERGY, SLOPES, BENDS, SUMS = 0, 1, 2, 3, 3 + TRIALS, 3 + 2 * TRIALS
+DECREMENT, DEVIATION, ENERGY, BIAS, PRICES, SLOPES = range(6)
+BENDS, SUMS = SLOPES + TRIALS, SLOPES + 2 * TRIALS
 """The sums of a line search. The last two are what changes of piece add at each of the `LENGTHS`."""
 
 
 class Dual(NamedTuple):
     """By column, up to `h`, then by row."""
 
+    usual: Vector
+    """The step of an ordinary iteration."""
     centre: Vector
     tau: Vector
     weight: Vector
@@ -46,6 +58,7 @@ class Dual(NamedTuple):
     """This shard's terms of it."""
     dy: Vector
     sums: Vector
+    last_bias: Vector
 
 
 class Newton:
@@ -53,27 +66,28 @@ class Newton:
 
     def __init__(self, engine: Engine, omega: Vector) -> None:
         lifted, size, rows = engine.lifted, len(engine.step), len(engine.b)
-        self.engine, self.dual = engine, Dual(*map(np.zeros, [size] * 6 + [rows] * 6 + [SUMS]))
+        self.engine, self.dual = engine, Dual(*map(np.zeros, [size] * 7 + [rows] * 6 + [SUMS, 1]))
         self.dual.weight[:], self.dual.row_weight[:] = 1 / omega[lifted.part], 1 / omega[lifted.row_part]
-        self._usual = lifted.scale**2 * self.dual.weight
+        self.dual.usual[:] = lifted.scale**2 * self.dual.weight
         self._workspace: Workspace | None = None
         self._parts = np.empty(len(engine.preconditioner.gram.others))
         self.stale = True
         """Whether the costs or the matrix have changed."""
 
-    def long_step(self, most: int) -> tuple[int, bool]:
+    def long_step(self, most: int, tol: float) -> tuple[int, bool]:
         """The Newton steps taken, and whether they finished. Only then does the iterate move."""
         engine, dual, preconditioner = self.engine, self.dual, self.engine.preconditioner
         model, costs, state = engine.model, engine.costs, engine.state
         if self.stale:
-            _prepare(model, costs, self._usual, dual)
+            _prepare(model, costs, dual)
             self.stale = False
         dual.centre[:] = state.x1
         dual.y[:] = dual.y_k[:] = state.y + state.dy
+        dual.last_bias[0] = math.inf
         if engine.alone:
             self._workspace = self._workspace or preconditioner.factorisation.workspace()
             steps, finished = _run_alone(
-                model, costs, dual, preconditioner.gram, self._parts, self._workspace, most
+                model, costs, dual, preconditioner.gram, self._parts, self._workspace, most, tol
             )
             preconditioner.count_newton_steps(steps, SUMS)
         else:
@@ -83,17 +97,17 @@ class Newton:
                 dual.dy[:] = preconditioner.factor(dual.h, dual.pull).solve(dual.gradient.copy())
                 _try_lengths(model, costs, dual)
                 engine.comms.sum(dual.sums)
-                steps, finished, engine.steps = steps + 1, _move(dual), engine.steps + 1
+                steps, finished, engine.steps = steps + 1, _move(dual, tol), engine.steps + 1
         if finished:
             engine.place(dual.x, dual.y)
         return steps, finished
 
 
 @lean_kernel
-def _prepare(model: Model, costs: Costs, usual: Vector, dual: Dual) -> None:
-    for j in range(len(usual)):
+def _prepare(model: Model, costs: Costs, dual: Dual) -> None:
+    for j in range(len(dual.x)):
         curvature = costs.curvature[j]
-        dual.tau[j] = max(LONG_STEP * usual[j], CURVED_STEP / curvature if curvature > 0 else 0.0)
+        dual.tau[j] = max(LONG_STEP * dual.usual[j], CURVED_STEP / curvature if curvature > 0 else 0.0)
         dual.h[j] = math.nan
     A = model.A
     for i in range(len(dual.y)):
@@ -155,17 +169,22 @@ def _try_lengths(model: Model, costs: Costs, dual: Dual) -> None:
         )
         dual.x[j], last_h = _prox(costs, j, dual.v[j] - tau * price, tau)
         deviation, stiffness = dual.x[j] - (x - h * price), weight * (1 / tau + costs.curvature[j])
+        sums[BIAS] += weight * dual.usual[j] * ((dual.x[j] - dual.centre[j]) / tau) ** 2
+        sums[PRICES] += weight * dual.usual[j] * ((dual.centre[j] - dual.v[j]) / tau + price) ** 2
         sums[ENERGY] += stiffness * dual.x[j] ** 2
-        if last_h != h or abs(deviation) > 1e-9 * (abs(x) + abs(h * price)):
+        if last_h != h or abs(deviation) > NEGLIGIBLE * (abs(x) + abs(h * price)):
             sums[DEVIATION] += stiffness * deviation**2
-            for k in range(TRIALS):
+            for k in range(TRIALS - 1, -1, -1):
                 there, h_there = _prox(costs, j, dual.v[j] - LENGTHS[k] * tau * price, tau)
-                sums[SLOPES + k] += weight * price * (there - (x - LENGTHS[k] * h * price))
+                deviation = there - (x - LENGTHS[k] * h * price)
+                if h_there == h and abs(deviation) <= NEGLIGIBLE * (abs(x) + abs(there)):
+                    break
+                sums[SLOPES + k] += weight * price * deviation
                 sums[BENDS + k] += weight * price**2 * (h - h_there)
 
 
 @lean_kernel
-def _move(dual: Dual) -> bool:
+def _move(dual: Dual, tol: float) -> bool:
     """To where the dual's slope is zero, from the complete sums. Says whether that is the maximum."""
     sums, decrement, length = dual.sums, dual.sums[DECREMENT], 1.0
     finished = sums[DEVIATION] <= NEGLIGIBLE**2 * sums[ENERGY]
@@ -186,12 +205,31 @@ def _move(dual: Dual) -> bool:
         low, low_slope, low_bend = high, slope, bend
     for i in range(len(dual.y)):
         dual.y[i] += length * dual.dy[i]
+    if finished and (BIAS_ALLOWED * tol) ** 2 * sums[PRICES] < sums[BIAS] < dual.last_bias[0] / 4:
+        dual.last_bias[0] = sums[BIAS]
+        _recentre(dual.x, dual.y, dual)
+        return False
     return finished
 
 
 @lean_kernel
+def _recentre(x: Vector, y: Vector, dual: Dual) -> None:
+    for j in range(len(x)):
+        dual.centre[j] = x[j]
+    for i in range(len(y)):
+        dual.y[i] = dual.y_k[i] = y[i]
+
+
+@lean_kernel
 def _run_alone(
-    model: Model, costs: Costs, dual: Dual, gram: Gram, parts: Vector, workspace: Workspace, most: int
+    model: Model,
+    costs: Costs,
+    dual: Dual,
+    gram: Gram,
+    parts: Vector,
+    workspace: Workspace,
+    most: int,
+    tol: float,
 ) -> tuple[int, bool]:
     """For a shard that needs no other. It keeps its factors while h stays."""
     for step in range(most):
@@ -202,6 +240,6 @@ def _run_alone(
             factorise(workspace, parts)
         substitute(workspace.factor, dual.dy)
         _try_lengths(model, costs, dual)
-        if _move(dual):
+        if _move(dual, tol):
             return step + 1, True
     return most, False
