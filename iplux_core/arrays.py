@@ -29,7 +29,8 @@ def compact(indices: Index) -> Compact:
 def as_numbers(value: Numbers, what: str, *, infinite: bool = False) -> Vector:
     """A private copy of `value` as floats. NaN is refused, and infinity unless it is allowed."""
     try:
-        if not isinstance(value, float | int) and np.iscomplexobj(value):
+        plain = isinstance(value, float | int) or (type(value) is np.ndarray and value.dtype.kind == "f")
+        if not plain and np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):

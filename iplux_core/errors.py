@@ -2,8 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -19,13 +18,18 @@ class MissingExtraError(IpluxError, ImportError):
     """An optional package is not installed. The message gives the install command."""
 
 
-@contextmanager
-def naming(subject: str) -> Iterator[None]:
+class naming:
     """Start the message of any `InputError` raised inside with `subject`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, InputError):
+            raise InputError(f"{self._subject}: {error}") from None
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -64,7 +64,7 @@ class Comms:
 
     def settle(self) -> Traffic:
         """All that was sent since the last call."""
-        return self.links.settle(self._setup_links.settle().rounds)
+        return self.links.settle(self._setup_links)
 
     def route(self, sender: Index, receiver: Index, size: Index | int = 1) -> Route:
         """The messages in which this process's agents send so many numbers, and those of all others."""

@@ -79,11 +79,12 @@ class Links:
         self.messages += times * self.tree.messages
         self.numbers += times * numbers
 
-    def settle(self, setup_rounds: int = 0) -> Traffic:
-        """The count so far, which then begins again."""
+    def settle(self, setup: "Links") -> Traffic:
+        """The count so far, with that of the set-up. Both then begin again."""
         counts = self.rounds, self.messages, self.numbers, self.sums, self.factorisations, self.lost
-        traffic = Traffic(*counts, self.rounds * self.round_seconds, setup_rounds)
+        traffic = Traffic(*counts, self.rounds * self.round_seconds, setup.rounds)
         self._clear()
+        setup.rounds = 0
         return traffic
 
     def _clear(self) -> None:

@@ -242,7 +242,7 @@ class Solver:
     ) -> Solution:
         method, shard = self._method, self._shard
         last = method.iterate()
-        point, own_cost = shard.point(*last), shard.own_cost(last.x)
+        point, own_cost = shard.point(*last), shard.objective.total(last.x)
         cost = sum(self._comms.report(own_cost))
         if not math.isfinite(cost):  # a user's set, missed by less than the tolerance
             cost, own_cost = history[-1].cost, history[-1].cost / self._comms.size

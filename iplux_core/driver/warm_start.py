@@ -38,6 +38,8 @@ class StateMap:
         self.shard, self.tag, self.row = shard, labels.tag, self._row_number[labels.row]
         self.column = np.append(shard.columns, -1)[labels.column]
         self.keys = self._keys(self.row, self.column, self.tag)
+        self._labels = Labels(self.tag, self.row, self.column)
+        self._rows = {block.name: block.span for block in shard.statement.rows}
         self._shifts: dict[tuple, Index] = {}
         self._periods: dict[tuple, Index] = {}
 
@@ -74,9 +76,9 @@ class StateMap:
         return self._periods[block, stride]
 
     def remember(self, method: Method) -> Memory:
-        rows = {block.name: block.span for block in self.shard.statement.rows}
-        labels = Labels(self.tag, self.row, self.column)
-        return Memory(type(method).__name__, self._named_columns, rows, labels, method.state, rows)
+        return Memory(
+            type(method).__name__, self._named_columns, self._rows, self._labels, method.state, self._rows
+        )
 
     def recall(self, old: Memory, x: Vector, multipliers: Vector, method: Method) -> tuple[Vector, Vector]:
         """A state from another problem's solution, NaN where it has no match, and each row's multiplier."""

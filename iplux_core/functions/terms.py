@@ -176,6 +176,15 @@ class Terms:
             total[joint.row] += joint.weight * joint.function.value(x[joint.columns])
         return total
 
+    def total(self, x: Vector) -> float:
+        """The sum of all rows' values."""
+        total = sum(joint.weight * joint.function.value(x[joint.columns]) for joint in self.joints)
+        for kind, entries in self.entries.items():
+            if kind not in BOUNDS:
+                shape = _shape(kind, entries, x)
+                total += entries.weight.sum() if kind is Kind.CONSTANT else entries.weight.dot(shape)
+        return float(total)
+
     def slopes(self, x: Vector) -> Entries:
         """The derivatives of the smooth terms at x, as the weights of entries that add up."""
         parts = [

@@ -1,7 +1,6 @@
 """The data of the agents that one process holds. Every method works on a shard."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -120,12 +119,11 @@ class Shard:
         if not self.statement.private:
             self.comms.links.deliver(self.halo.route)
 
-    def own_cost(self, x: Vector) -> float:
-        return float(self.objective.value(x)[0])
-
     def point(self, x: Vector, by_slot: Vector) -> Point:
         """This shard's variables and multipliers as the user's; a problem stated whole gets them whole."""
         layout, private = self.layout, self.statement.private
+        if self.comms.size == 1 and not len(layout.dense):
+            return Point(x.copy(), by_slot.copy(), np.zeros((len(layout.agents), 0)))
         whole = self.border.values.copy()
         whole[self.columns] = x
         if self.comms.size > 1 and not private:
@@ -151,7 +149,7 @@ class Shard:
         with naming(f"constraint {constraint.name!r}"):
             new = old if terms is None else statement.with_entries(constraint, terms)
             if rhs is not None or terms is None:
-                new = replace(new, rhs=statement.right_hand_side(rhs, old.owner, old.inequality))
+                new = new._replace(rhs=statement.right_hand_side(rhs, old.owner, old.inequality))
         statement.rows[constraint] = new
         self._set_rhs(constraint, new.rhs)
         if terms is not None:
@@ -176,8 +174,10 @@ class Shard:
     def update_near(self, variable: Variable, near: Numbers) -> None:
         with naming(self.statement.columns[variable].title):
             values, columns = as_vector(near, variable.size, "near"), self._column_number[variable.span]
-        own = columns >= 0
-        self.near[columns[own]] = values[own]
+        if self.comms.size == 1:
+            self.near[variable.span] = values
+        else:
+            self.near[columns[columns >= 0]] = values[columns >= 0]
 
     def _own_costs(self, variable: Variable) -> tuple[Terms, Terms]:
         block, columns = self.statement.columns[variable], self._column_number[variable.span]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,16 +50,14 @@ class Columns:
     keys: Index | None
 
 
-@dataclass(frozen=True)
-class RightHandSide:
+class RightHandSide(NamedTuple):
     """`total` for each row; a dense row's is split evenly unless `shares` gives each agent's."""
 
     total: Vector
     shares: Mapping[int, Vector] | None
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     inequality: bool
     owner: Index
     """-1 for a dense row."""
@@ -142,7 +140,7 @@ class Statement:
             weight[(linear.column >= variable.start) & (linear.column < variable.span.stop)] = 0
         weight += add_up(place, new.weight, len(weight))
         entries = {**rows.terms.entries, Kind.LINEAR: linear._replace(weight=weight)}
-        return replace(rows, terms=Terms(entries, rows.terms.joints), dormant=dormant)
+        return rows._replace(terms=Terms(entries, rows.terms.joints), dormant=dormant)
 
     def _places(self, constraint: Constraint, wanted: Entries, among: Entries) -> Index:
         """Updates mostly list their entries as the last one did, so the search is kept."""
@@ -163,7 +161,7 @@ class Statement:
                 raise InputError(f"{what} is -inf, which nothing can meet. For no limit, write inf")
             return limit
 
-        if not isinstance(rhs, Mapping):
+        if isinstance(rhs, np.ndarray) or not isinstance(rhs, Mapping):
             given = RightHandSide(checked(rhs, "the right-hand side"), None)
         else:
             shares = {

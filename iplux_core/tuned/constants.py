@@ -127,7 +127,7 @@ TRIALS, SHORTEST_TRIAL = 100, 1e-4 * PULL
 NEGLIGIBLE = 1e-9
 """Changes of piece that move x by no more than this share are rounding."""
 BIAS_ALLOWED = 1.0
-"""If the proximal term's slope is beyond so many tolerances of the prices, another long step follows at once."""
+"""While the proximal term's slope exceeds so many tolerances of the prices, long steps go on unjudged."""
 MOST_NEWTON_STEPS = 60
 """In one attempt, over all its long steps."""
 NEWTON_PROGRESS = 0.5

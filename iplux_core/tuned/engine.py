@@ -50,6 +50,8 @@ class Engine:
         """The form of the iteration that survives lost messages, while it is in use."""
         self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
         self.b, self.magnitude = np.zeros((2, len(lifted.owner)))
+        self._rhs_slot = lifted.slot.copy()
+        self._rhs_slot[lifted.own_rows :][~np.isin(lifted.slot[lifted.own_rows :], shard.rhs_ghosts)] = -1
         self.model = kernels.Model(A, At, self.b, lifted.part, lifted.row_part)
         self.omega = np.ones(self.parts.count)
         self.steps = 0
@@ -98,15 +100,10 @@ class Engine:
         self.preconditioner.set_entries(weights)
 
     def load_rhs(self) -> None:
-        lifted, rhs = self.lifted, self.shard.rhs[self.shard.own_slots]
-        self.costs.upper[lifted.limit_columns], rhs[lifted.limited] = rhs[lifted.limited], 0
-        self.b[:] = -lifted.offset
-        self.b[: len(rhs)] += rhs
-        if len(self.shard.rhs_ghosts):
-            self.b[lifted.own_rows :] += (
-                np.isin(lifted.slot, self.shard.rhs_ghosts)[lifted.own_rows :]
-                * (self.shard.rhs[lifted.slot[lifted.own_rows :]])
-            )
+        lifted, rhs = self.lifted, self.shard.rhs
+        kernels.load_rhs(
+            rhs, self._rhs_slot, lifted.offset, lifted.limited, lifted.limit_columns, self.costs.upper, self.b
+        )
 
     def cold_start(self, known: Vector | None = None) -> Vector:
         """The user's variables at home, unless `known`, and the others as their rows define them."""

@@ -93,6 +93,23 @@ def residual(model: Model, x: Vector, out: Vector) -> None:
 
 
 @lean_kernel
+def load_rhs(
+    by_slot: Vector,
+    slot: Index,
+    offset: Vector,
+    limited: Index,
+    limit_columns: Index,
+    upper: Vector,
+    b: Vector,
+) -> None:
+    """An inequality's right-hand side is a bound on the variable that carries its limit."""
+    for i in range(len(b)):
+        b[i] = (by_slot[slot[i]] if slot[i] >= 0 else 0.0) - offset[i]
+    for k, i in enumerate(limited):
+        upper[limit_columns[k]], b[i] = by_slot[slot[i]], -offset[i]
+
+
+@lean_kernel
 def read_rows(model: Model, state: State, both: Vector) -> None:
     """This shard's terms of the residuals at x⁺, followed by those of their magnitudes."""
     A, rows = model.A, len(model.b)

@@ -60,6 +60,7 @@ class TunedMethod(Method):
         self.shard, self.rolling = shard, settings.rolling
         self.engine = engine = Engine(shard, settings.condense)
         self.adaptation, self.norms = Adaptation(engine), Normalisation(engine)
+        self._part_of_holding = self.norms.holding_part[self.norms.holdings]
         curved = engine.costs.curvature > 0
         self._restated, self._curved, joint, mostly_curved = (
             count > 0
@@ -189,9 +190,11 @@ class TunedMethod(Method):
     def state(self) -> Vector:
         engine, norms = self.engine, self.norms
         steps = [] if self.rolling else [engine.step, self.adaptation.base]
-        by_holding = engine.omega[norms.holding_part[norms.holdings]], norms.level[norms.holdings]
-        record = np.repeat([self._failures, self._pause], len(norms.holdings) * bool(self._newton))
-        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, record, *by_holding])
+        by_holding = np.empty((4, len(norms.holdings)))
+        by_holding[0], by_holding[1] = self._failures, self._pause
+        by_holding[2], by_holding[3] = engine.omega[self._part_of_holding], norms.level[norms.holdings]
+        by_holding = by_holding[0 if self._newton else 2 :].ravel()
+        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, by_holding])
 
     @state.setter
     def state(self, values: Vector) -> None:
@@ -209,7 +212,7 @@ class TunedMethod(Method):
             if self.shard.comms.anywhere(not np.array_equal(step, engine.step)):
                 engine.set_step(step)
         engine.omega = engine.parts.combine(
-            largest(norms.holding_part[holdings], omega, engine.parts.count)[None], 1
+            largest(self._part_of_holding, omega, engine.parts.count)[None], 1
         )[0]
         record = steps.reshape(2, -1).max(axis=1, initial=0) if self._newton else (0, 0)
         warm, self._failures, self._pause = map(int, self.shard.comms.maximum(omega.any(), *record))
@@ -217,14 +220,19 @@ class TunedMethod(Method):
         self.shift(values)
 
     def shift(self, state: Vector) -> None:
-        engine, size, y = self.engine, len(self.engine.step), np.zeros(len(self.engine.b))
-        y[engine.own] = state[size : size + engine.lifted.own_rows]
-        engine.place(state[:size], y)
+        engine, size = self.engine, len(self.engine.step)
+        engine.state.x1[:], engine.state.y[engine.own] = (
+            state[:size],
+            state[size : size + engine.lifted.own_rows],
+        )
+        engine.state.dy.fill(0)
 
     def _share_prices(self) -> None:
         """A shift, a lost message or a new state leaves the holders without them."""
-        self.engine.place(self.engine.state.x1, self.engine.y1)
-        self.engine.halo.share(self.engine.state.y)
+        y, dy = self.engine.state.y, self.engine.state.dy
+        y += dy
+        dy.fill(0)
+        self.engine.halo.share(y)
 
     def _done(self, residuals: Residuals, tol: float) -> bool:
         return residuals.infeasibility <= tol if self.engine.costless else residuals.within(tol)
@@ -264,7 +272,6 @@ class TunedMethod(Method):
         best = max(self._last[2:]) if restarts.iteration else NEARLY
         moved = False
         while left > 1:
-            before = engine.state.x1.copy(), engine.y1
             steps, finished = newton.long_step(left - 1, float(tol))
             left, self._aside = left - steps - finished, self._aside + steps + finished
             if not finished:
@@ -280,7 +287,7 @@ class TunedMethod(Method):
                 self._last, self._failures, self._pause = found, 0, 0
                 return True
             if not max(found[2:]) < NEWTON_PROGRESS * best:
-                engine.place(*before)
+                newton.undo()
                 break
             best = max(found[2:])
         if moved and restarts.iteration:
@@ -327,7 +334,7 @@ class TunedMethod(Method):
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
         engine = self.engine
         sums, table = engine.measure(self.norms.normalisers), np.empty((6, engine.parts.count))
-        kernels.judge(sums, engine.omega, self.norms.cost_unit, table)
+        kernels.judge(sums, engine.omega, self.norms.parts.cost_unit, table)
         self._errors = table[2:]
         cost, movement, *errors = engine.parts.overall(table[:5], 3)
         return Residuals(iteration + self._aside, cost, *errors), math.sqrt(max(movement, 0))

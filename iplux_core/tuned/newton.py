@@ -81,8 +81,9 @@ class Newton:
         if self.stale:
             _prepare(model, costs, dual)
             self.stale = False
+        self._before = state.x1.copy(), engine.y1
         dual.centre[:] = state.x1
-        dual.y[:] = dual.y_k[:] = state.y + state.dy
+        dual.y[:] = dual.y_k[:] = self._before[1]
         dual.last_bias[0] = math.inf
         if engine.alone:
             self._workspace = self._workspace or preconditioner.factorisation.workspace()
@@ -101,6 +102,9 @@ class Newton:
         if finished:
             engine.place(dual.x, dual.y)
         return steps, finished
+
+    def undo(self) -> None:
+        self.engine.place(*self._before)
 
 
 @lean_kernel

@@ -59,6 +59,9 @@ class Holdings(NamedTuple):
     curved_level: Vector
     """The level of the variables with a curved cost alone."""
     cost: Vector
+    found: Vector
+    """The level that its own variables show."""
+    past: Vector
 
 
 class Rows(NamedTuple):
@@ -71,6 +74,16 @@ class Rows(NamedTuple):
     """1 for a row that defines a root of a quadratic cost."""
 
 
+class PartSizes(NamedTuple):
+    """Tables with a column for each part."""
+
+    top: Vector
+    """The highest level of the user's variables, and of the new ones."""
+    peak: Vector
+    costs: Vector
+    cost_unit: Vector
+
+
 class Normalisation:
     def __init__(self, engine: Engine) -> None:
         self.engine, lifted, shard = engine, engine.lifted, engine.shard
@@ -81,7 +94,7 @@ class Normalisation:
         holding, row_holding = holding[:size], holding[size:]
         self.holdings, self.leaders = np.unique(holding[: shard.size], return_index=True)
         """The holdings that hold variables of the user, and the first of each."""
-        self._holdings = Holdings(self.holding_part, *np.ones((4, len(self.holding_part))))
+        self._holdings = Holdings(self.holding_part, *np.ones((6, len(self.holding_part))))
         self._holdings.least_share[self.holdings] = QUIET
 
         root, root_row = lifted.cost_roots, np.zeros(len(engine.b))
@@ -100,52 +113,50 @@ class Normalisation:
         self.magnitudes = Magnitudes(*np.zeros((4, size)))
         (price, noise, displacement), (unit, row_noise) = np.zeros((3, size)), np.zeros((2, lifted.own_rows))
         self.normalisers = Normalisers(price, noise, displacement, lifted.tied, unit, row_noise)
-        self.level = np.zeros(len(self.holding_part))
+        count = engine.parts.count
+        self.parts = PartSizes(np.zeros((2, count)), np.zeros(count), np.zeros((6, count)), np.ones(count))
+        self.level, self._by_holding = self._holdings.found, np.zeros((2, len(self.holding_part)))
+        self.level[:] = 0
         self.begin(remember=False)
 
     def begin(self, *, remember: bool) -> None:
         """Start a solve. In a loop, an agent that comes to rest keeps the level of its earlier steps."""
-        self._past, self._peak = np.minimum(self.level, 1) * remember, np.zeros(self.engine.parts.count)
+        np.minimum(self.level, remember, out=self._holdings.past)
+        self.parts.peak.fill(0)
 
     def typical_costs(self, *, new_costs: bool) -> Vector:
         """For each part, what moving a variable from its home by its scale typically costs."""
+        engine, columns, magnitudes = self.engine, self.columns, self.magnitudes
         if new_costs:
-            engine, columns, magnitudes = self.engine, self.columns, self.magnitudes
             slope = engine.costs.linear + engine.costs.curvature * engine.home
             magnitudes.slope[:] = abs(slope) * (columns.product_curvature == 0)
             magnitudes.size[:], magnitudes.terms[:] = columns.scale, 0
-            self._at_home = self._own_costs()
-        return self._typical(self._at_home.copy())[0]
+            self._at_home = self.parts.costs.copy()
+            _weigh(columns, engine.costs, magnitudes, self._holdings, self._by_holding, self._at_home)
+        _find_typical(table := engine.parts.combine(self._at_home.copy(), 2))
+        return table[0]
 
     def read(self, *, early: bool = False) -> None:
         """The iterate's sizes, for a `refresh`. If `early`, they ride on a sweep in between."""
-        engine, columns, magnitudes, holdings = self.engine, self.columns, self.magnitudes, self._holdings
-        self.level, top = self._past.copy(), np.zeros((2, engine.parts.count))
-        holdings.curved_level[:] = self._past
-        y, near = engine.y1, engine.shard.near
-        _read(columns, engine.costs, engine.model.At, engine.state, near, y, self._own_rows, magnitudes)
-        _raise_levels(columns, engine.costs, magnitudes.reach[: len(near)], holdings, self.level, top[0])
-        _raise_by_stand_ins(columns, self._own_rows.anchors, engine.state.x1, top[1])
-        self._top = engine.parts.combine(top, 2, later=early)
+        engine, own = self.engine, (self.columns, self.magnitudes, self._holdings)
+        _read(
+            *own,
+            self._own_rows,
+            self.parts.top,
+            engine.costs,
+            engine.model.At,
+            engine.state,
+            engine.shard.near,
+        )
+        engine.parts.combine(self.parts.top, 2, later=early)
 
     def refresh(self, tol: float) -> None:
-        engine, columns, magnitudes, holdings, top = (
-            self.engine,
-            self.columns,
-            self.magnitudes,
-            self._holdings,
-            self._top,
-        )
-        _size(columns, holdings, self.level, top[0], top[1], self._peak, magnitudes)
-        floor, rounding = self._typical(self._own_costs())[1], ROUNDING * min(1.0, tol / 1e-12)
-        self.cost_unit = np.minimum(floor, 1)
-        x = engine.state.x1
-        _column_normalisers(
-            columns, engine.costs, magnitudes, x, engine.home, holdings, floor, rounding, self.normalisers
-        )
-        _row_normalisers(
-            columns, holdings, self._own_rows, engine.magnitude, engine.b, rounding, self.normalisers
-        )
+        engine, own = self.engine, (self.columns, self.magnitudes, self._holdings)
+        _size(*own, self.parts, engine.costs, self._by_holding)
+        engine.parts.combine(self.parts.costs, 2)
+        rounding = ROUNDING * min(1.0, tol / 1e-12)
+        iterate = engine.state.x1, engine.home, engine.magnitude, engine.b
+        _normalise(*own, self._own_rows, self.parts, engine.costs, *iterate, rounding, self.normalisers)
         if engine.shard.units_unstated:
             self._guess_units()
 
@@ -160,16 +171,6 @@ class Normalisation:
         guessed, unstated = row_units(shard, x[self.engine.lifted.source], reach, size), np.isnan(shard.unit)
         self.row_unit = np.where(unstated, guessed, shard.unit)
         np.copyto(self.normalisers.unit[: len(rows)], guessed[rows], where=unstated[rows])
-
-    def _own_costs(self) -> Vector:
-        by_holding, by_part = np.zeros((2, len(self.holding_part))), np.zeros((6, self.engine.parts.count))
-        _weigh(self.columns, self.engine.costs, self.magnitudes, self._holdings, by_holding, by_part)
-        return by_part
-
-    def _typical(self, own_costs: Vector) -> Vector:
-        """Each part's typical cost of moving a variable by its size, and the floor of its tolerances."""
-        _find_typical(self.engine.parts.combine(own_costs, 2))
-        return own_costs[:2]
 
 
 @inlined
@@ -186,19 +187,20 @@ def _curvature(columns: Columns, costs: Costs, j: int) -> float:
 @lean_kernel
 def _read(
     columns: Columns,
+    magnitudes: Magnitudes,
+    holdings: Holdings,
+    rows: Rows,
+    top: Vector,
     costs: Costs,
     At: Matrix,
     state: kernels.State,
     near: Vector,
-    y: Vector,
-    rows: Rows,
-    magnitudes: Magnitudes,
 ) -> None:
     for j in range(len(state.x1)):
         x, curvature, terms = state.x1[j], _curvature(columns, costs, j), 0.0
         slope = costs.linear[j] + costs.curvature[j] * x
         for e in range(At.start[j], At.start[j + 1]):
-            term = At.value[e] * y[At.column[e]]
+            term = At.value[e] * (state.y[At.column[e]] + state.dy[At.column[e]])
             terms += abs(term)
             if columns.product_curvature[j] > 0:
                 slope += term * rows.in_a_root[At.column[e]]
@@ -209,38 +211,40 @@ def _read(
             if curvature > 0:
                 reach = min(reach, slope / curvature)
             magnitudes.reach[j] = max(reach, RESOLUTION * abs(x))
+    _raise_levels(columns, costs, magnitudes.reach, len(near), holdings, top)
+    for j in rows.anchors:
+        top[1, columns.part[j]] = max(top[1, columns.part[j]], abs(state.x1[j]) / columns.scale[j])
 
 
-@lean_kernel
+@inlined
 def _raise_levels(
-    columns: Columns, costs: Costs, reach: Vector, holdings: Holdings, level: Vector, top: Vector
+    columns: Columns, costs: Costs, reach: Vector, stated: int, holdings: Holdings, top: Vector
 ) -> None:
-    for j in range(len(reach)):
+    level = holdings.found
+    for holding in range(len(level)):
+        level[holding] = holdings.curved_level[holding] = holdings.past[holding]
+    for j in range(stated):
         holding, mine = columns.holding[j], HEADROOM * reach[j] / columns.scale[j]
         level[holding] = max(level[holding], mine)
         if _curvature(columns, costs, j) > 0:
             holdings.curved_level[holding] = max(holdings.curved_level[holding], mine)
+    for part in range(top.shape[1]):
+        top[0, part] = top[1, part] = 0.0
     for holding in range(len(level)):
-        top[holdings.part[holding]] = max(top[holdings.part[holding]], level[holding])
-
-
-@lean_kernel
-def _raise_by_stand_ins(columns: Columns, anchors: Index, x: Vector, top: Vector) -> None:
-    for j in anchors:
-        top[columns.part[j]] = max(top[columns.part[j]], abs(x[j]) / columns.scale[j])
+        top[0, holdings.part[holding]] = max(top[0, holdings.part[holding]], level[holding])
 
 
 @lean_kernel
 def _size(
     columns: Columns,
-    holdings: Holdings,
-    found: Vector,
-    top: Vector,
-    stand_in: Vector,
-    peak: Vector,
     magnitudes: Magnitudes,
+    holdings: Holdings,
+    parts: PartSizes,
+    costs: Costs,
+    by_holding: Vector,
 ) -> None:
     """A holding's level is what it has `found`, but not far below its part's `top` or `peak`."""
+    found, top, stand_in, peak = holdings.found, parts.top[0], parts.top[1], parts.peak
     for part in range(len(top)):
         if top[part] == 0:  # every variable lies exactly on a landmark, so only its copies show a size
             peak[part] = max(peak[part], stand_in[part], 1e-60)
@@ -257,6 +261,7 @@ def _size(
     for j in range(len(columns.part)):
         part = columns.part[j]
         magnitudes.size[j] = columns.scale[j] * _factor(max(top[part], RESOLUTION * min(peak[part], 1.0)))
+    _weigh(columns, costs, magnitudes, holdings, by_holding, parts.costs)
 
 
 @lean_kernel
@@ -271,7 +276,10 @@ def _weigh(
     """Sum the logarithms of the smooth costs and count them, then the kinks; find the least and top price."""
     kinks = costs.kinks
     for part in range(table.shape[1]):
-        table[4, part] = -math.inf
+        for row in range(len(table)):
+            table[row, part] = -math.inf if row == 4 else 0.0
+    for holding in range(len(holdings.cost)):
+        by_holding[0, holding] = by_holding[1, holding] = 0.0
     for j in range(len(columns.part)):
         part, size = columns.part[j], magnitudes.size[j]
         cost = (magnitudes.slope[j] + (_curvature(columns, costs, j) + columns.bend[j]) * size) * size
@@ -309,6 +317,29 @@ def _find_typical(table: Vector) -> None:
 
 
 @lean_kernel
+def _normalise(
+    columns: Columns,
+    magnitudes: Magnitudes,
+    holdings: Holdings,
+    rows: Rows,
+    parts: PartSizes,
+    costs: Costs,
+    x: Vector,
+    home: Vector,
+    row_magnitude: Vector,
+    b: Vector,
+    rounding: float,
+    normalisers: Normalisers,
+) -> None:
+    _find_typical(parts.costs)
+    floor = parts.costs[1]
+    for part in range(len(floor)):
+        parts.cost_unit[part] = min(floor[part], 1.0)
+    _column_normalisers(columns, costs, magnitudes, x, home, holdings, floor, rounding, normalisers)
+    _row_normalisers(columns, holdings, rows, row_magnitude, b, rounding, normalisers)
+
+
+@inlined
 def _row_normalisers(
     columns: Columns,
     holdings: Holdings,
@@ -327,7 +358,7 @@ def _row_normalisers(
             normalisers.unit[i] = columns.scale[j] * holdings.level[columns.holding[j]]
 
 
-@lean_kernel
+@inlined
 def _column_normalisers(
     columns: Columns,
     costs: Costs,

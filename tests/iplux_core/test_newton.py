@@ -39,13 +39,13 @@ class Drifting:
     def b(self):
         return self.A @ self.inside
 
-    def solutions(self, steps, method=ROLLING, limits={}, **options):
+    def solutions(self, steps, method=ROLLING, limits=None, **options):
         solver = core.Solver(self.problem, method, **options)
         solver.solve()
         for _ in range(steps):
             self.inside = (self.inside + 0.1 * self.random.normal(size=len(self.inside))).clip(-0.9, 0.9)
             solver.update(self.rows, rhs=self.b)
-            yield solver.solve(**limits)
+            yield solver.solve(**limits or {})
 
     def central_cost(self):
         x = cp.Variable(len(self.inside))
