@@ -122,7 +122,7 @@ class Shard:
     def point(self, x: Vector, by_slot: Vector) -> Point:
         """This shard's variables and multipliers as the user's; a problem stated whole gets them whole."""
         layout, private = self.layout, self.statement.private
-        if self.comms.size == 1 and not len(layout.dense):
+        if self.comms.size == 1 and not (private or len(layout.dense)):
             return Point(x.copy(), by_slot.copy(), np.zeros((len(layout.agents), 0)))
         whole = self.border.values.copy()
         whole[self.columns] = x
