@@ -148,7 +148,7 @@ class Comms:
                 own = theirs[: len(own)]
                 replies.update(outward(theirs[len(own) :]))
         for values, _ in riders:
-            values.flat, own = own[: values.size], own[values.size :]
+            values[...], own = own[: values.size].reshape(values.shape), own[values.size :]
 
     def total(self, *values: Any) -> list[float]:
         return self.sum(np.array(values, float)).tolist()

@@ -8,6 +8,7 @@ import time
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
+from operator import is_
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -102,6 +103,26 @@ def lean_kernel(function: Kernel) -> Kernel:
 def inlined(function: Kernel) -> Kernel:
     """A lean kernel for one entry, which becomes part of the loop that calls it."""
     return kernel(function, _nrt=False, forceinline=True)
+
+
+class Repeated:
+    """Calls a kernel again and again. numba checks the types whenever a record has been replaced.
+
+    For many records, that check takes longer than a small problem's whole step.
+    """
+
+    _records: tuple = ()
+    _entry: Any = None
+
+    def __call__(self, kernel: Any, records: tuple, *numbers: float) -> Any:
+        if self._entry is not None and all(map(is_, records, self._records)):
+            return self._entry(*records, *numbers)
+        result, forms = kernel(*records, *numbers), list(getattr(kernel, "overloads", {}).values())
+        self._records, self._entry = records, forms[0].entry_point if len(forms) == 1 else None
+        return result
+
+    def __reduce__(self) -> tuple:
+        return Repeated, ()
 
 
 @kernel

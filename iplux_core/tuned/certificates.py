@@ -108,7 +108,7 @@ class Conflict(Search):
 
     def __init__(self, engine: Engine, weights: Vector, norms: Normalisation, tol: float) -> None:
         super().__init__(engine, norms)
-        self.vector, self.residual = weights, engine.state.residual.copy()
+        self.vector, self.residual = weights, engine.row_terms[: len(weights)].copy()
         self.least = np.zeros(len(weights))
         self.least[engine.own] = 1e-3 * tol * norms.normalisers.unit
         self.least += 1e-14 * (engine.times(self.absolute[0], abs(self.x)) + abs(engine.b))

@@ -38,7 +38,7 @@ class Engine:
         self.own, self._has_limits = slice(lifted.own_rows), shard.layout.inequality.any()
         network, (holder, row) = self.comms.network, self._crossings()
         self.halo = self._link_ghosts(self.comms.route(holder, lifted.owner[row]))
-        self._halo_of_checks = paired(self.halo, len(lifted.owner))
+        self.halo_of_checks = paired(self.halo, len(lifted.owner))
         fronts = Fronts(self.comms, lifted.slot[row], holder, lifted.owner[row], len(lifted.matrix.row))
         if condense is None:  # a tree does not survive the loss of its links
             condense = fronts.pay(latency=network.round_seconds > 0) and not network.failing
@@ -48,8 +48,9 @@ class Engine:
         A, At = self.preconditioner.A, self.preconditioner.At
         self.lossy: Iteration | None = None
         """The form of the iteration that survives lost messages, while it is in use."""
-        self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((6, len(lifted.owner))))
-        self.b, self.magnitude = np.zeros((2, len(lifted.owner)))
+        self.state = kernels.State(*np.zeros((6, len(lifted.scale))), *np.zeros((5, len(lifted.owner))))
+        self.b, self.row_terms = np.zeros(len(lifted.owner)), np.zeros(2 * len(lifted.owner))
+        """At the last check: the rows' residuals, followed by their magnitudes |A| |x|."""
         self._rhs_slot = lifted.slot.copy()
         self._rhs_slot[lifted.own_rows :][~np.isin(lifted.slot[lifted.own_rows :], shard.rhs_ghosts)] = -1
         self.model = kernels.Model(A, At, self.b, lifted.part, lifted.row_part)
@@ -206,16 +207,12 @@ class Engine:
         return self.comms.size == 1 and not self.comms.links.timed
 
     def read_rows(self) -> None:
-        """The owners learn the residuals at x⁺, and the `magnitude` |A| |x⁺| of their terms."""
-        both = np.empty(2 * len(self.b))
-        kernels.read_rows(self.model, self.state, both)
-        self._halo_of_checks.collect(both)
-        self.state.residual[:], self.magnitude = both[: len(self.b)], both[len(self.b) :]
+        kernels.read_rows(self.model, self.state, self.row_terms)
+        self.halo_of_checks.collect(self.row_terms)
 
-    def measure(self, normalisers: kernels.Normalisers) -> Vector:
-        """The complete `SUMS`."""
-        sums = np.empty((len(kernels.SUMS), self.parts.count))
-        kernels.measure(self.model, self.costs, normalisers, self.state, self.constant, sums)
+    def measure(self, normalisers: kernels.Normalisers, sums: Vector) -> None:
+        """Fill in the complete `SUMS`."""
+        kernels.measure(self.model, self.costs, normalisers, self.state, self.row_terms, self.constant, sums)
         if self.blocks.costs and not self.costless:
             # A prox lands in its own set, so an infinite value there is only rounding.
             values = np.nan_to_num(self.blocks.values(self.state.x1), posinf=0)
@@ -224,7 +221,7 @@ class Engine:
             )
         if self.lossy:
             sums[kernels.MOVEMENT] = self.lossy.movement()
-        return self.parts.combine(sums, 2)
+        self.parts.combine(sums, 2)
 
     def movement(self) -> Callable[[], float]:
         """|T(s) - s| of the last step, which is known once it has ridden on the next sum."""

@@ -50,7 +50,6 @@ class State(NamedTuple):
     dy: Vector
     reflected_residual: Vector
     """This shard's terms of it."""
-    residual: Vector
     omega: Vector
 
 
@@ -183,7 +182,13 @@ def beyond(value: float, noise: float) -> float:
 
 @lean_kernel
 def measure(
-    model: Model, costs: Costs, normalisers: Normalisers, state: State, constant: Vector, sums: Vector
+    model: Model,
+    costs: Costs,
+    normalisers: Normalisers,
+    state: State,
+    residual: Vector,
+    constant: Vector,
+    sums: Vector,
 ) -> None:
     """This shard's terms of the `SUMS`, with a column for each part."""
     for part in range(len(constant)):
@@ -213,7 +218,7 @@ def measure(
             sums[STATIONARITY, part] = max(sums[STATIONARITY, part], worst)
             cost = gap = movement = worst = 0.0
     for i in range(len(normalisers.unit)):
-        part, error = model.row_part[i], beyond(state.residual[i], normalisers.row_noise[i])
+        part, error = model.row_part[i], beyond(residual[i], normalisers.row_noise[i])
         sums[PRIMAL_GAP, part] += (state.y[i] + state.dy[i]) * error
         sums[INFEASIBILITY, part] = max(sums[INFEASIBILITY, part], abs(error) / normalisers.unit[i])
     for i in range(len(state.dy)):

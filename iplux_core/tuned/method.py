@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,25 +11,20 @@ from iplux_core.comms.simulation import SimulatedLinks
 from iplux_core.method import Iterate, Labels, Method
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status
-from iplux_core.tuned import certificates, kernels
+from iplux_core.tuned import certificates
 from iplux_core.tuned.adaptation import Adaptation
+from iplux_core.tuned.checks import Checks
 from iplux_core.tuned.constants import (
-    FIRST_RETRY,
     FIRST_ROLLING_SEARCH,
     LEAST_SEARCH,
-    LONGEST_PAUSE,
-    MOST_ATTEMPTS,
-    MOST_NEWTON_STEPS,
     NEARLY,
-    NEWTON_PROGRESS,
     REFIT_AFTER,
     REFIT_SHARE,
     ROLLING_MEMORY,
 )
 from iplux_core.tuned.engine import Engine
+from iplux_core.tuned.long_steps import LongSteps
 from iplux_core.tuned.lossy import DouglasRachford
-from iplux_core.tuned.newton import Newton
-from iplux_core.tuned.normalisation import Normalisation
 from iplux_core.tuned.restarts import Restarts
 
 OMEGA, LEVEL, STEP, BASE, FAILURES, PAUSE = -1, -2, -3, -4, -5, -6
@@ -59,21 +55,17 @@ class TunedMethod(Method):
     def __init__(self, shard: Shard, settings: Tuned) -> None:
         self.shard, self.rolling = shard, settings.rolling
         self.engine = engine = Engine(shard, settings.condense)
-        self.adaptation, self.norms = Adaptation(engine), Normalisation(engine)
+        self.adaptation, self.checks = Adaptation(engine), Checks(engine)
+        self.norms, curved = self.checks.norms, engine.costs.curvature > 0
         self._part_of_holding = self.norms.holding_part[self.norms.holdings]
-        curved = engine.costs.curvature > 0
-        self._restated, self._curved, joint, mostly_curved = (
-            count > 0
-            for count in shard.comms.total(
-                len(engine.step) - shard.size,
-                len(engine.groups.level),
-                engine.lifted.tied.sum(),
-                curved.sum() - np.count_nonzero(engine.costs.linear[~curved]),
-            )
+        self._curved_limits, joint, curved_beyond_linear = shard.comms.total(
+            len(engine.groups.level),
+            engine.lifted.tied.sum(),
+            curved.sum() - np.count_nonzero(engine.costs.linear[~curved]),
         )
         self.adaptation.first_omega = self.norms.typical_costs(new_costs=True)
-        suits_newton = self.rolling and engine.preconditioner.whole and mostly_curved and not joint
-        self._newton = Newton(engine, self.adaptation.first_omega) if suits_newton else None
+        suits_newton = self.rolling and engine.preconditioner.whole and curved_beyond_linear > 0 and not joint
+        self._newton = LongSteps(self.checks, self.adaptation.first_omega) if suits_newton else None
         self._lossy: DouglasRachford | None = None
         self._new_costs = False
         self.reset()
@@ -83,7 +75,9 @@ class TunedMethod(Method):
         self.adaptation.forget()
         engine.omega, self._cold = np.zeros(engine.parts.count), True
         engine.place(0, 0)
-        self.norms.level[:] = self._failures = self._pause = 0
+        self.norms.level[:] = 0
+        if self._newton:
+            self._newton.failures = self._newton.pause = 0
 
     def warm_start(self) -> Iterate | None:
         if self._cold:
@@ -130,12 +124,12 @@ class TunedMethod(Method):
         engine.groups.multiplier[:] = 0
         self.norms.begin(remember=self.rolling)
         self._refresh_at, self._aside, self._search_at = 0, 0, FIRST_ROLLING_SEARCH * self.rolling
-        self._restarts, self._max_iter = Restarts(curved=self._curved), max_iter
+        self._restarts, self._max_iter = Restarts(curved=self._curved_limits > 0), max_iter
         self._proof: Iterate | None = None
         self._search: certificates.Search | None = None
         self.suspicion = None
-        self._attempts = MOST_ATTEMPTS if self._newton and not self._pause else 0
-        self._attempt_at, self._pause = FIRST_RETRY * self._cold, max(self._pause - 1, 0)
+        if self._newton:
+            self._newton.begin(cold=self._cold)
         if self._cold:
             engine.place(engine.cold_start(), engine.y1)
         else:
@@ -146,8 +140,8 @@ class TunedMethod(Method):
         restarts = self._restarts
         if self._search is not None:
             return self._look(self._search, count)
-        if self._attempts and restarts.iteration >= self._attempt_at:
-            if self._attempt(tol):
+        if self._newton and self._newton.due(restarts.iteration) and not self.engine.costless:
+            if self._attempt(self._newton, tol):
                 return self._last, Status.OPTIMAL
             count = min(count, self._max_iter - restarts.iteration - self._aside)
         if restarts.restart_due:
@@ -158,10 +152,10 @@ class TunedMethod(Method):
             count = 0 if self._last.within(tol) else count - 1
         if count:
             self._last = self._run(count, tol)
-        if self._done(self._last, tol):
+        if self.checks.passed(self._last, tol):
             return self._last, Status.UNBOUNDED if self.engine.costless else Status.OPTIMAL
         if restarts.stalled and restarts.iteration >= self._search_at:
-            self._search = certificates.suspect(self.engine, self.norms, self._errors[0] > tol, tol)
+            self._search = certificates.suspect(self.engine, self.norms, self.checks.table[2] > tol, tol)
             self._search_until = self._aside + max(LEAST_SEARCH, restarts.iteration)
             self._search_at = restarts.iteration + restarts.iteration // 5
             self.suspicion = self._search.status if self._search else None
@@ -190,11 +184,14 @@ class TunedMethod(Method):
     def state(self) -> Vector:
         engine, norms = self.engine, self.norms
         steps = [] if self.rolling else [engine.step, self.adaptation.base]
-        by_holding = np.empty((4, len(norms.holdings)))
-        by_holding[0], by_holding[1] = self._failures, self._pause
-        by_holding[2], by_holding[3] = engine.omega[self._part_of_holding], norms.level[norms.holdings]
-        by_holding = by_holding[0 if self._newton else 2 :].ravel()
-        return np.concatenate([engine.state.x1, engine.y1[engine.own], *steps, by_holding])
+        record = [self._newton.failures, self._newton.pause] if self._newton else []
+        by_holding = [
+            np.array(record, float).repeat(len(norms.holdings)),
+            engine.omega[self._part_of_holding],
+        ]
+        return np.concatenate(
+            [engine.state.x1, engine.y1[engine.own], *steps, *by_holding, norms.level[norms.holdings]]
+        )
 
     @state.setter
     def state(self, values: Vector) -> None:
@@ -214,8 +211,10 @@ class TunedMethod(Method):
         engine.omega = engine.parts.combine(
             largest(self._part_of_holding, omega, engine.parts.count)[None], 1
         )[0]
-        record = steps.reshape(2, -1).max(axis=1, initial=0) if self._newton else (0, 0)
-        warm, self._failures, self._pause = map(int, self.shard.comms.maximum(omega.any(), *record))
+        record: Any = steps.reshape(2, -1).max(axis=1, initial=0) if self._newton else (0, 0)
+        warm, *record = map(int, self.shard.comms.maximum(omega.any(), *record))
+        if self._newton:
+            self._newton.failures, self._newton.pause = record
         self._cold = not warm
         self.shift(values)
 
@@ -233,9 +232,6 @@ class TunedMethod(Method):
         y += dy
         dy.fill(0)
         self.engine.halo.share(y)
-
-    def _done(self, residuals: Residuals, tol: float) -> bool:
-        return residuals.infeasibility <= tol if self.engine.costless else residuals.within(tol)
 
     def _anchor(self) -> None:
         """A lossy run that has stalled goes on with messages that are repeated until they arrive."""
@@ -260,40 +256,17 @@ class TunedMethod(Method):
         self._new_costs = False
         self._begin()
 
-    def _attempt(self, tol: float) -> bool:
-        """Whether long steps, each judged by an ordinary iteration, reach the optimum."""
-        engine, restarts, newton = self.engine, self._restarts, self._newton
-        assert newton is not None
-        if self._attempts == MOST_ATTEMPTS:  # a deadline may end the solve at any message
-            self._failures += 1
-            self._pause = min(2 ** min(self._failures - 1, LONGEST_PAUSE) - 1, LONGEST_PAUSE)
-        self._attempts, self._attempt_at = self._attempts - 1, 3 * restarts.iteration + FIRST_RETRY
-        left = min(MOST_NEWTON_STEPS, (self._max_iter - restarts.iteration - self._aside) // 2)
-        best = max(self._last[2:]) if restarts.iteration else NEARLY
-        moved = False
-        while left > 1:
-            steps, finished = newton.long_step(left - 1, float(tol))
-            left, self._aside = left - steps - finished, self._aside + steps + finished
-            if not finished:
-                break
-            moved, engine.lossy = True, None
-            engine.anchor()
-            self.norms.read(early=True)
-            engine.run(0, 1, anchored=False)
-            engine.read_rows()
-            self.norms.refresh(tol)
-            found = self._as_stated(self._judge(restarts.iteration)[0], tol)
-            if found.within(tol):
-                self._last, self._failures, self._pause = found, 0, 0
-                return True
-            if not max(found[2:]) < NEWTON_PROGRESS * best:
-                newton.undo()
-                break
-            best = max(found[2:])
-        if moved and restarts.iteration:
+    def _attempt(self, newton: LongSteps, tol: float) -> bool:
+        iteration = self._restarts.iteration
+        error, budget = max(self._last[2:]) if iteration else NEARLY, self._max_iter - iteration - self._aside
+        taken, optimal, touched = newton.attempt(iteration, budget, error, tol)
+        self._aside += taken
+        if optimal is not None:
+            self._last = optimal._replace(iteration=iteration + self._aside)
+        elif touched and iteration:
             self._refresh_at = 0
             self._begin()
-        return False
+        return optimal is not None
 
     def _run(self, count: int, tol: float) -> Residuals:
         engine, restarts, first_movement = self.engine, self._restarts, None
@@ -311,20 +284,10 @@ class TunedMethod(Method):
         restarts.note(count, movement)
         if fresh and self._lossy:
             self._lossy.review(iteration, max(residuals[2:]))
-        if self._done(residuals, tol) and not fresh:
+        if self.checks.passed(residuals, tol) and not fresh:
             self._refresh(iteration, tol)
             residuals, _ = self._judge(iteration)
-        return self._as_stated(residuals, tol)
-
-    def _as_stated(self, residuals: Residuals, tol: float) -> Residuals:
-        """Lifting splits some rows into several, so before stopping they are judged as stated."""
-        engine, shard = self.engine, self.shard
-        if not (self._restated and self._done(residuals, tol)):
-            return residuals
-        residual, rounding = shard.residual(engine.state.x1[engine.lifted.source])
-        excess = (shard.excess(residual) - rounding) / self.norms.row_unit
-        (violation,) = shard.comms.maximum(excess[shard.counts_row].max(initial=0))
-        return residuals._replace(infeasibility=max(residuals.infeasibility, violation))
+        return self.checks.as_stated(residuals, tol)
 
     def _refresh(self, iteration: int, tol: float) -> None:
         self.norms.read()
@@ -332,16 +295,12 @@ class TunedMethod(Method):
         self._refresh_at = 2 * iteration + 5
 
     def _judge(self, iteration: int) -> tuple[Residuals, float]:
-        engine = self.engine
-        sums, table = engine.measure(self.norms.normalisers), np.empty((6, engine.parts.count))
-        kernels.judge(sums, engine.omega, self.norms.parts.cost_unit, table)
-        self._errors = table[2:]
-        cost, movement, *errors = engine.parts.overall(table[:5], 3)
-        return Residuals(iteration + self._aside, cost, *errors), math.sqrt(max(movement, 0))
+        self.checks.judge()
+        return self.checks.residuals(iteration + self._aside)
 
     def _restart(self, tol: float) -> None:
         iteration = self._restarts.iteration
-        self.adaptation.balance(self._errors, tol, self._restarts.count)
+        self.adaptation.balance(self.checks.table[2:], tol, self._restarts.count)
         if iteration - self._refitted_at >= max(REFIT_AFTER, REFIT_SHARE * iteration):
             self.adaptation.refit(iteration)
             self._begin()
@@ -369,6 +328,6 @@ class TunedMethod(Method):
         engine.find_home_of_limits()
         self.reset()
         engine.omega = self.adaptation.first_omega = np.ones(engine.parts.count)
-        self._cold, self._refresh_at, self._attempts = False, 0, 0
+        self._cold, self._refresh_at = False, 0
         engine.place(engine.cold_start(), 0)
         self._begin()

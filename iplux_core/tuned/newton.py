@@ -27,7 +27,7 @@ from iplux_core.tuned.constants import (
 )
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.factorisation import Workspace, factorise
-from iplux_core.tuned.kernels import Model, row_times
+from iplux_core.tuned.kernels import Model, State, row_times
 from iplux_core.tuned.preconditioner import Gram, form
 from iplux_core.tuned.substitution import substitute
 
@@ -42,6 +42,7 @@ class Dual(NamedTuple):
 
     usual: Vector
     """The step of an ordinary iteration."""
+    first_x: Vector
     centre: Vector
     tau: Vector
     weight: Vector
@@ -52,6 +53,7 @@ class Dual(NamedTuple):
     row_weight: Vector
     pull: Vector
     """This shard's part of the pull towards y_k, as a diagonal of S."""
+    first_y: Vector
     y_k: Vector
     y: Vector
     gradient: Vector
@@ -61,54 +63,58 @@ class Dual(NamedTuple):
     last_bias: Vector
 
 
-class Newton:
-    """`omega` is each part's typical cost."""
+def dual_of(engine: Engine, omega: Vector) -> Dual:
+    lifted = engine.lifted
+    dual = Dual(*map(np.zeros, [len(engine.step)] * 8 + [len(engine.b)] * 7 + [SUMS, 1]))
+    dual.weight[:], dual.row_weight[:] = 1 / omega[lifted.part], 1 / omega[lifted.row_part]
+    dual.usual[:] = lifted.scale**2 * dual.weight
+    return dual
 
-    def __init__(self, engine: Engine, omega: Vector) -> None:
-        lifted, size, rows = engine.lifted, len(engine.step), len(engine.b)
-        self.engine, self.dual = engine, Dual(*map(np.zeros, [size] * 7 + [rows] * 6 + [SUMS, 1]))
-        self.dual.weight[:], self.dual.row_weight[:] = 1 / omega[lifted.part], 1 / omega[lifted.row_part]
-        self.dual.usual[:] = lifted.scale**2 * self.dual.weight
-        self._workspace: Workspace | None = None
-        self._parts = np.empty(len(engine.preconditioner.gram.others))
-        self.stale = True
-        """Whether the costs or the matrix have changed."""
 
-    def long_step(self, most: int, tol: float) -> tuple[int, bool]:
-        """The Newton steps taken, and whether they finished. Only then does the iterate move."""
-        engine, dual, preconditioner = self.engine, self.dual, self.engine.preconditioner
-        model, costs, state = engine.model, engine.costs, engine.state
-        if self.stale:
-            _prepare(model, costs, dual)
-            self.stale = False
-        self._before = state.x1.copy(), engine.y1
-        dual.centre[:] = state.x1
-        dual.y[:] = dual.y_k[:] = self._before[1]
-        dual.last_bias[0] = math.inf
-        if engine.alone:
-            self._workspace = self._workspace or preconditioner.factorisation.workspace()
-            steps, finished = _run_alone(
-                model, costs, dual, preconditioner.gram, self._parts, self._workspace, most, tol
-            )
-            preconditioner.count_newton_steps(steps, SUMS)
-        else:
-            steps, finished = 0, False
-            while steps < most and not finished:
-                _linearise(model, costs, dual)
-                dual.dy[:] = preconditioner.factor(dual.h, dual.pull).solve(dual.gradient.copy())
-                _try_lengths(model, costs, dual)
-                engine.comms.sum(dual.sums)
-                steps, finished, engine.steps = steps + 1, _move(dual, tol), engine.steps + 1
-        if finished:
-            engine.place(dual.x, dual.y)
-        return steps, finished
-
-    def undo(self) -> None:
-        self.engine.place(*self._before)
+def long_step(engine: Engine, dual: Dual, most: int, tol: float) -> tuple[int, bool]:
+    """The Newton steps taken, and whether they finished. Only then does the iterate move."""
+    _begin(engine.state, dual)
+    for step in range(most):
+        _linearise(engine.model, engine.costs, dual)
+        dual.dy[:] = engine.preconditioner.factor(dual.h, dual.pull).solve(dual.gradient.copy())
+        _try_lengths(engine.model, engine.costs, dual)
+        engine.comms.sum(dual.sums)
+        engine.steps += 1
+        if _move(engine.state, dual, tol):
+            return step + 1, True
+    return most, False
 
 
 @lean_kernel
-def _prepare(model: Model, costs: Costs, dual: Dual) -> None:
+def long_step_alone(
+    model: Model,
+    costs: Costs,
+    state: State,
+    dual: Dual,
+    gram: Gram,
+    entries: Vector,
+    workspace: Workspace,
+    most: int,
+    tol: float,
+) -> tuple[int, bool]:
+    """The same for a shard that needs no other. It keeps its factors while h stays."""
+    _begin(state, dual)
+    for step in range(most):
+        if _linearise(model, costs, dual):
+            form(gram, dual.h, entries)
+            for i in range(len(dual.y)):
+                entries[gram.start[i]] += dual.pull[i]
+            factorise(workspace, entries)
+        substitute(workspace.factor, dual.dy)
+        _try_lengths(model, costs, dual)
+        if _move(state, dual, tol):
+            return step + 1, True
+    return most, False
+
+
+@lean_kernel
+def prepare(model: Model, costs: Costs, dual: Dual) -> None:
+    """After a change of the costs or the matrix."""
     for j in range(len(dual.x)):
         curvature = costs.curvature[j]
         dual.tau[j] = max(LONG_STEP * dual.usual[j], CURVED_STEP / curvature if curvature > 0 else 0.0)
@@ -188,8 +194,8 @@ def _try_lengths(model: Model, costs: Costs, dual: Dual) -> None:
 
 
 @lean_kernel
-def _move(dual: Dual, tol: float) -> bool:
-    """To where the dual's slope is zero, from the complete sums. Says whether that is the maximum."""
+def _move(state: State, dual: Dual, tol: float) -> bool:
+    """To where the dual's slope is zero, from the complete sums. At the maximum, the iterate follows."""
     sums, decrement, length = dual.sums, dual.sums[DECREMENT], 1.0
     finished = sums[DEVIATION] <= NEGLIGIBLE**2 * sums[ENERGY]
     low, low_slope, low_bend = 0.0, decrement, -decrement
@@ -211,39 +217,29 @@ def _move(dual: Dual, tol: float) -> bool:
         dual.y[i] += length * dual.dy[i]
     if finished and (BIAS_ALLOWED * tol) ** 2 * sums[PRICES] < sums[BIAS] < dual.last_bias[0] / 4:
         dual.last_bias[0] = sums[BIAS]
-        _recentre(dual.x, dual.y, dual)
+        _centre_on(dual.x, dual.y, dual)
         return False
+    if finished:
+        for j in range(len(dual.x)):
+            state.x1[j] = dual.x[j]
+        for i in range(len(dual.y)):
+            state.y[i], state.dy[i] = dual.y[i], 0.0
     return finished
 
 
 @lean_kernel
-def _recentre(x: Vector, y: Vector, dual: Dual) -> None:
+def _begin(state: State, dual: Dual) -> None:
+    for j in range(len(dual.x)):
+        dual.first_x[j] = state.x1[j]
+    for i in range(len(dual.y)):
+        dual.first_y[i] = state.y[i] + state.dy[i]
+    _centre_on(dual.first_x, dual.first_y, dual)
+    dual.last_bias[0] = math.inf
+
+
+@inlined
+def _centre_on(x: Vector, y: Vector, dual: Dual) -> None:
     for j in range(len(x)):
         dual.centre[j] = x[j]
     for i in range(len(y)):
         dual.y[i] = dual.y_k[i] = y[i]
-
-
-@lean_kernel
-def _run_alone(
-    model: Model,
-    costs: Costs,
-    dual: Dual,
-    gram: Gram,
-    parts: Vector,
-    workspace: Workspace,
-    most: int,
-    tol: float,
-) -> tuple[int, bool]:
-    """For a shard that needs no other. It keeps its factors while h stays."""
-    for step in range(most):
-        if _linearise(model, costs, dual):
-            form(gram, dual.h, parts)
-            for i in range(len(dual.y)):
-                parts[gram.start[i]] += dual.pull[i]
-            factorise(workspace, parts)
-        substitute(workspace.factor, dual.dy)
-        _try_lengths(model, costs, dual)
-        if _move(dual, tol):
-            return step + 1, True
-    return most, False

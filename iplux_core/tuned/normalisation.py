@@ -62,6 +62,9 @@ class Holdings(NamedTuple):
     found: Vector
     """The level that its own variables show."""
     past: Vector
+    log_costs: Vector
+    priced: Vector
+    """How many of its variables have a cost."""
 
 
 class Rows(NamedTuple):
@@ -84,6 +87,14 @@ class PartSizes(NamedTuple):
     cost_unit: Vector
 
 
+class Sizes(NamedTuple):
+    columns: Columns
+    magnitudes: Magnitudes
+    holdings: Holdings
+    rows: Rows
+    parts: PartSizes
+
+
 class Normalisation:
     def __init__(self, engine: Engine) -> None:
         self.engine, lifted, shard = engine, engine.lifted, engine.shard
@@ -94,7 +105,7 @@ class Normalisation:
         holding, row_holding = holding[:size], holding[size:]
         self.holdings, self.leaders = np.unique(holding[: shard.size], return_index=True)
         """The holdings that hold variables of the user, and the first of each."""
-        self._holdings = Holdings(self.holding_part, *np.ones((6, len(self.holding_part))))
+        self._holdings = Holdings(self.holding_part, *np.ones((8, len(self.holding_part))))
         self._holdings.least_share[self.holdings] = QUIET
 
         root, root_row = lifted.cost_roots, np.zeros(len(engine.b))
@@ -115,7 +126,8 @@ class Normalisation:
         self.normalisers = Normalisers(price, noise, displacement, lifted.tied, unit, row_noise)
         count = engine.parts.count
         self.parts = PartSizes(np.zeros((2, count)), np.zeros(count), np.zeros((6, count)), np.ones(count))
-        self.level, self._by_holding = self._holdings.found, np.zeros((2, len(self.holding_part)))
+        self.sizes = Sizes(self.columns, self.magnitudes, self._holdings, self._own_rows, self.parts)
+        self.level = self._holdings.found
         self.level[:] = 0
         self.begin(remember=False)
 
@@ -132,31 +144,22 @@ class Normalisation:
             magnitudes.slope[:] = abs(slope) * (columns.product_curvature == 0)
             magnitudes.size[:], magnitudes.terms[:] = columns.scale, 0
             self._at_home = self.parts.costs.copy()
-            _weigh(columns, engine.costs, magnitudes, self._holdings, self._by_holding, self._at_home)
+            _weigh(columns, engine.costs, magnitudes, self._holdings, self._at_home)
         _find_typical(table := engine.parts.combine(self._at_home.copy(), 2))
         return table[0]
 
     def read(self, *, early: bool = False) -> None:
         """The iterate's sizes, for a `refresh`. If `early`, they ride on a sweep in between."""
-        engine, own = self.engine, (self.columns, self.magnitudes, self._holdings)
-        _read(
-            *own,
-            self._own_rows,
-            self.parts.top,
-            engine.costs,
-            engine.model.At,
-            engine.state,
-            engine.shard.near,
-        )
+        engine = self.engine
+        read(self.sizes, engine.costs, engine.model.At, engine.state, engine.shard.near)
         engine.parts.combine(self.parts.top, 2, later=early)
 
     def refresh(self, tol: float) -> None:
-        engine, own = self.engine, (self.columns, self.magnitudes, self._holdings)
-        _size(*own, self.parts, engine.costs, self._by_holding)
+        engine = self.engine
+        weigh_sizes(self.sizes, engine.costs)
         engine.parts.combine(self.parts.costs, 2)
-        rounding = ROUNDING * min(1.0, tol / 1e-12)
-        iterate = engine.state.x1, engine.home, engine.magnitude, engine.b
-        _normalise(*own, self._own_rows, self.parts, engine.costs, *iterate, rounding, self.normalisers)
+        iterate = engine.state.x1, engine.home, engine.row_terms, engine.b
+        normalise(self.sizes, engine.costs, *iterate, float(tol), self.normalisers)
         if engine.shard.units_unstated:
             self._guess_units()
 
@@ -185,17 +188,8 @@ def _curvature(columns: Columns, costs: Costs, j: int) -> float:
 
 
 @lean_kernel
-def _read(
-    columns: Columns,
-    magnitudes: Magnitudes,
-    holdings: Holdings,
-    rows: Rows,
-    top: Vector,
-    costs: Costs,
-    At: Matrix,
-    state: kernels.State,
-    near: Vector,
-) -> None:
+def read(sizes: Sizes, costs: Costs, At: Matrix, state: kernels.State, near: Vector) -> None:
+    columns, magnitudes, holdings, rows, (top, _, _, _) = sizes
     for j in range(len(state.x1)):
         x, curvature, terms = state.x1[j], _curvature(columns, costs, j), 0.0
         slope = costs.linear[j] + costs.curvature[j] * x
@@ -235,15 +229,9 @@ def _raise_levels(
 
 
 @lean_kernel
-def _size(
-    columns: Columns,
-    magnitudes: Magnitudes,
-    holdings: Holdings,
-    parts: PartSizes,
-    costs: Costs,
-    by_holding: Vector,
-) -> None:
+def weigh_sizes(sizes: Sizes, costs: Costs) -> None:
     """A holding's level is what it has `found`, but not far below its part's `top` or `peak`."""
+    columns, magnitudes, holdings, _, parts = sizes
     found, top, stand_in, peak = holdings.found, parts.top[0], parts.top[1], parts.peak
     for part in range(len(top)):
         if top[part] == 0:  # every variable lies exactly on a landmark, so only its copies show a size
@@ -261,7 +249,7 @@ def _size(
     for j in range(len(columns.part)):
         part = columns.part[j]
         magnitudes.size[j] = columns.scale[j] * _factor(max(top[part], RESOLUTION * min(peak[part], 1.0)))
-    _weigh(columns, costs, magnitudes, holdings, by_holding, parts.costs)
+    _weigh(columns, costs, magnitudes, holdings, parts.costs)
 
 
 @lean_kernel
@@ -270,7 +258,6 @@ def _weigh(
     costs: Costs,
     magnitudes: Magnitudes,
     holdings: Holdings,
-    by_holding: Vector,
     table: Vector,
 ) -> None:
     """Sum the logarithms of the smooth costs and count them, then the kinks; find the least and top price."""
@@ -279,13 +266,13 @@ def _weigh(
         for row in range(len(table)):
             table[row, part] = -math.inf if row == 4 else 0.0
     for holding in range(len(holdings.cost)):
-        by_holding[0, holding] = by_holding[1, holding] = 0.0
+        holdings.log_costs[holding] = holdings.priced[holding] = 0.0
     for j in range(len(columns.part)):
         part, size = columns.part[j], magnitudes.size[j]
         cost = (magnitudes.slope[j] + (_curvature(columns, costs, j) + columns.bend[j]) * size) * size
         if cost > 0:
-            by_holding[0, columns.holding[j]] += _add_logarithm(table, 0, part, cost)
-            by_holding[1, columns.holding[j]] += 1
+            holdings.log_costs[columns.holding[j]] += _add_logarithm(table, 0, part, cost)
+            holdings.priced[columns.holding[j]] += 1
         for k in range(kinks.start[j], kinks.start[j + 1]):
             kinked = (kinks.left[k] + kinks.right[k]) * size
             if kinked > 0:
@@ -293,7 +280,9 @@ def _weigh(
         table[5, part] = max(table[5, part], magnitudes.terms[j] * size)
     for holding in range(len(holdings.cost)):
         holdings.cost[holding] = (
-            math.exp(by_holding[0, holding] / by_holding[1, holding]) if by_holding[1, holding] else 0.0
+            math.exp(holdings.log_costs[holding] / holdings.priced[holding])
+            if holdings.priced[holding]
+            else 0.0
         )
 
 
@@ -317,26 +306,23 @@ def _find_typical(table: Vector) -> None:
 
 
 @lean_kernel
-def _normalise(
-    columns: Columns,
-    magnitudes: Magnitudes,
-    holdings: Holdings,
-    rows: Rows,
-    parts: PartSizes,
+def normalise(
+    sizes: Sizes,
     costs: Costs,
     x: Vector,
     home: Vector,
-    row_magnitude: Vector,
+    row_terms: Vector,
     b: Vector,
-    rounding: float,
+    tol: float,
     normalisers: Normalisers,
 ) -> None:
+    (columns, magnitudes, holdings, rows, parts), rounding = sizes, ROUNDING * min(1.0, tol / 1e-12)
     _find_typical(parts.costs)
     floor = parts.costs[1]
     for part in range(len(floor)):
         parts.cost_unit[part] = min(floor[part], 1.0)
     _column_normalisers(columns, costs, magnitudes, x, home, holdings, floor, rounding, normalisers)
-    _row_normalisers(columns, holdings, rows, row_magnitude, b, rounding, normalisers)
+    _row_normalisers(columns, holdings, rows, row_terms[len(b) :], b, rounding, normalisers)
 
 
 @inlined
