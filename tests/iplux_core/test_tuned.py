@@ -9,8 +9,9 @@ import iplux_core as core
 from iplux_core.comms.comms import Comms
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import statement_of
-from iplux_core.tuned.constants import RELAXATION
+from iplux_core.tuned.constants import FULL_BALANCES, RELAXATION
 from iplux_core.tuned.engine import Engine
+from iplux_core.tuned.method import TunedMethod
 from tests.iplux_core.random_problems import KINDS, random_twin
 
 MIXES = [kinds for count in range(5) for kinds in combinations(KINDS, count)]
@@ -123,3 +124,17 @@ def test_the_kernels_follow_the_plain_iteration(anchored, condense):
         )
     assert engine.state.x1 == pytest.approx(x1, abs=1e-8)
     assert engine.y1 == pytest.approx(y1, abs=1e-7)
+
+
+def test_changes_of_the_steps_fade_within_the_default_limit():
+    """The proof of convergence needs that. The same refit moves the steps less when it comes late."""
+
+    def change(iteration):
+        solver = core.Solver(random_twin(0, ("2d",)).problem)
+        solver.solve(max_iter=15)
+        method, before = solver._method, solver._method.engine.step
+        method.adaptation.refit(iteration)
+        return abs(np.log(method.engine.step / before)).max()
+
+    limit = TunedMethod.default_max_iter
+    assert change(limit) < 0.6 * change(limit // 100) and limit / 100 > FULL_BALANCES

@@ -3,6 +3,8 @@ from functools import cache
 
 import pytest
 
+import iplux_core as core
+from tests.iplux_core.test_comms import GRAPHS, stated
 from tests.processes.front_ends import outcomes
 from tests.processes.launching import in_processes, needs_mpi
 
@@ -30,3 +32,11 @@ def test_every_front_end_follows_the_one_process_iterates():
 def test_changed_and_nonconvex_problems_in_two_processes():
     done = in_processes(2, "changed")
     assert done.returncode == 0, done.stderr
+
+
+def test_a_private_problem_runs_on_a_simulated_network(tmp_path):
+    done, whole = in_processes(4, "private_network", tmp_path), core.solve(stated(GRAPHS["ring"]))
+    assert done.returncode == 0, done.stderr
+    for rank, right in enumerate(whole.x.reshape(4, 2)):
+        status, x, lost = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert status == "optimal" and x == pytest.approx(right, abs=1e-4) and lost > 100

@@ -65,7 +65,7 @@ def test_warm_and_cold_starts_meet_the_demand_alike():
     ("budget", "status"), [("max_iter", "iteration_limit"), ("time_limit", "time_limit")]
 )
 def test_a_spent_budget_marks_the_step_and_keeps_the_bounds(budget, status):
-    history = toy(8, budget={budget: 3 if budget == "max_iter" else 1e-9, "tol": 1e-12})
+    history = toy(8, budget={budget: 3 if budget == "max_iter" else 1e-9, "tol": 1e-300})
     assert history.status == status
     assert list(history.steps.status) == [status] * 8
     assert "8 of 8 steps" in history.message
