@@ -9,7 +9,7 @@ import iplux_core as core
 from iplux_core.comms.comms import Comms
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.problem import statement_of
-from iplux_core.tuned.constants import FULL_BALANCES, RELAXATION
+from iplux_core.tuned.constants import FULL_BALANCES, FULL_REFITS, RELAXATION
 from iplux_core.tuned.engine import Engine
 from iplux_core.tuned.method import TunedMethod
 from tests.iplux_core.random_problems import KINDS, random_twin
@@ -137,4 +137,4 @@ def test_changes_of_the_steps_fade_within_the_default_limit():
         return abs(np.log(method.engine.step / before)).max()
 
     limit = TunedMethod.default_max_iter
-    assert change(limit) < 0.6 * change(limit // 100) and limit / 100 > FULL_BALANCES
+    assert change(limit) < 0.6 * change(FULL_REFITS) and limit / 100 > FULL_BALANCES
