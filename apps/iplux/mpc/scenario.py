@@ -67,15 +67,8 @@ def read(
         if built_in is not None and built_in.slope is not None:
             truth = partial(_follow, built_in.slope, plant.dt)
             if built_in.nonlinear if nonlinear is None else nonlinear:
-                true = Plant.from_function(
-                    built_in.slope,
-                    len(plant.states),
-                    len(plant.inputs),
-                    plant.dt,
-                    continuous=True,
-                    subsystems=1,
-                    at=(simulation["x0"], 0),
-                )
+                slope, (n, m), at = built_in.slope, plant.B.shape, (simulation["x0"], 0)
+                true = Plant.from_function(slope, n, m, plant.dt, continuous=True, subsystems=1, at=at)
                 plant = replace(plant, _dynamics=true._dynamics)
         elif nonlinear:
             raise InputError("the plant has no nonlinear model; leave --nonlinear out.")
@@ -97,9 +90,7 @@ def run(source: str | os.PathLike[str] | Scenario, *, size: int | None = None, *
     if unknown := sorted(simulation.keys() - signature(simulate).parameters.keys()):
         raise InputError(f"{unknown[0]} is an argument of neither Controller nor simulate")
     stated = {key: value for key, value in scenario.simulation.items() if key not in design}
-    if any(
-        key.endswith("bounds") for key in scenario.simulation
-    ):  # which vary, and would override the changes
+    if any(key.endswith("bounds") for key in scenario.simulation):  # these would override the changes
         stated["bounds"] = {**scenario.simulation.get("bounds", {}), **(design.get("bounds") or {})}
     return simulate(scenario.controller(**design), **stated | simulation)
 

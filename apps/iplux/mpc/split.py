@@ -103,9 +103,8 @@ def whole_model(stage: WholeStage, horizon: int, start: Start, steady: bool = Fa
     else:
         transition, scale = _transition(stage, plant._dynamics, horizon, start)
     unit = np.clip(half_ranges(stage), 1e-3 * scale, scale)  # narrow bounds set the accuracy
-    running, last = (
-        as_squares(weight, stage.quantities.owner) for weight in (stage.weight, stage.last_weight)
-    )
+    owner = stage.quantities.owner
+    running, last = as_squares(stage.weight, owner), as_squares(stage.last_weight, owner)
     rows, end = defining_rows(stage, unit, steady), horizon - bool((stage.weight != stage.last_weight).nnz)
     rows.append(root_rows("stage cost", running, scale, range(end)))
     rows.append(root_rows("terminal cost", last, scale, range(end, horizon)))
@@ -157,9 +156,8 @@ def _part(whole: Model, subsystem: int, copied: Index, first: Vector) -> Model:
     acting = np.full(count, whole.transition is not None)
     for rows in whole.rows:
         if rows.drive is not None:
-            acting |= (
-                has_entries(rows.drive[rows.owner == subsystem].T)[: 2 * count].reshape(2, -1).any(axis=0)
-            )
+            used = has_entries(rows.drive[rows.owner == subsystem].T)
+            acting |= used[:count] | used[count : 2 * count]
     d, limits = np.flatnonzero(acting), whole.input_limits
     stage, driving = whole.stage.part(own, d, first), np.concatenate([d, count + d, 2 * count + states])
     if (transition := whole.transition) is not None:

@@ -54,6 +54,18 @@ def test_a_limit_that_tightens_holds_at_once(stop):
     assert (result.couplings.supply <= supply + 1e-6).all() and result.couplings.supply[4] > 0.07
 
 
+@pytest.mark.parametrize("fallback", [False, True])
+@pytest.mark.parametrize("budget", [None, 3])
+def test_a_silent_heater_and_those_that_it_parts_follow_the_same_plan(budget, fallback):
+    network = Network(latency=1e-4, down={"1": (3, None)}, patience=0.01)
+    heating = controller(LIMITS["at most"], network=network, max_iter=budget, fallback=fallback)
+    later = np.outer(np.arange(9) > 4, [0, 1, 0, 0])  # so that the plan hands the supply to the silent one
+    result = simulate(
+        heating, [-1, 0, -1, -1], 7, x_ref=9 * later, u_price=np.outer(np.arange(4) < 3, [0, 99, 0, 0])
+    )
+    assert result.status == "disconnected" and 0.05 < result.couplings.supply.max() <= 0.1 + 1e-6
+
+
 def test_a_step_says_so_if_it_cannot_make_sure():
     step = controller(LIMITS["exactly"], network=Network(latency=0.01), deadline=0.01).step(COLD)
     assert step.status == "time_limit" and "sure to keep the limits" in step.message

@@ -65,7 +65,7 @@ def closed_loop(plant, design, given=None, steps=3, **options):
         for x in states[:-1]:
             transport.rounds = []
             found.append(agent.step(x[STATES[me]], signals))
-        rounds = found[-1].solution.traffic.rounds  # of a warm step, which on a network may be repeated
+        rounds = found[-1].solution.traffic.rounds  # of a warm step; a network repeats some
         assert steps == 1 or agent.session or rounds == len(transport.rounds)
         return found
 
@@ -170,6 +170,12 @@ def test_one_function_for_the_whole_plant_is_refused():
     for plant in pendulums(sampling="exact"), Plant.from_function(lambda x, u: A @ x + B @ u, STATES, INPUTS):
         with pytest.raises(InputError, match="one function for the whole plant cannot be split"):
             models_of(plant)
+
+
+def test_agents_count_the_sums_that_keep_a_limit_after_an_early_stop():
+    plant, design, given = CASES["shared limit and lqr"]()
+    for own in closed_loop(plant, design, {"x_ref": 9 * given["x_ref"]}, max_iter=1)[1]:
+        assert own[0].status == "iteration_limit" and abs(sum(step.u[0] for step in own)) <= 0.3 + 1e-6
 
 
 def test_agents_that_miss_their_deadline_keep_a_shared_limit():

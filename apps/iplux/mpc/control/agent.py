@@ -12,7 +12,7 @@ from iplux.mpc.control.planner import Options, Planner
 from iplux.mpc.control.safety import Guard
 from iplux.mpc.design.signals import Signals, extended
 from iplux.mpc.split import Model
-from iplux_core import Solution, Status, Transport
+from iplux_core import InputError, Solution, Status, Transport
 from iplux_core.arrays import Vector
 from iplux_core.comms.network import Session
 
@@ -51,7 +51,7 @@ class Memory(NamedTuple):
     plan: Vector
     """On a network: the last plan of x and u, optimal or not."""
     spare: Vector
-    """With `fallback`: the inputs that are left of the last optimal plan, one period after the other."""
+    """With `fallback`: the inputs that are left of the last optimal plan, as rows."""
 
 
 def has_no_plan(solution: Solution) -> bool:
@@ -69,7 +69,7 @@ class Agent:
         limited = len(model.input_limits.quantity)
         self._guard = Guard(model, self.planner.solver._comms, options.tol) if limited else None
         past = np.tile(model.stage.rest, (1 + model.lags, 1))
-        self.memory = self._first = Memory(0, past, np.zeros((0, model.stage.u.stop)), np.zeros(0))
+        self.memory = self._first = Memory(0, past, np.zeros((0, model.stage.u.stop)), past[:0])
 
     def planner_of(self, model: Model) -> Planner:
         return Planner(model, self.options, self.session, self._transport)
@@ -83,6 +83,8 @@ class Agent:
         """From the measured state, or with an `estimator` the outputs. The stage's editor makes `signals`."""
         stage, (period, past, last_plan, spare), safe = self.model.stage, self.memory, None
         if estimator is not None:
+            if self.model.subsystem is not None:
+                raise InputError("an observer needs the whole plant. Give each subsystem its own state.")
             x, drift = estimator.update(x, past, signals.disturbance[0], period, self.planner.dynamics)
             signals = replace(signals, drift=drift)
         if self.session is not None:
@@ -91,7 +93,8 @@ class Agent:
                 signals, x = following(stage, signals, x, np.array(silent), last_plan)
         box, previous = self._box(past[0], signals), past[0]
         if self.session is not None and self._guard is not None:  # no message may pass once a network halts
-            safe = self._guard.restored(spare[: len(previous)] if len(spare) else previous, box, signals)
+            planned = extended(last_plan, 2)[1, stage.u] if len(last_plan) else previous
+            safe = self._guard.restored(planned, box, signals)
         solve = self.planner.solve if self.target is None else self._solve_about_target
         solution, plan = solve(x, past, signals, period)
 
@@ -102,14 +105,17 @@ class Agent:
         elif self.session is not None:
             last_plan = plan[:, : stage.u.stop].copy()
         if falls_back := not optimal and len(spare) > 0:
-            u, message = spare[: len(u)], f"{message} The input comes from the last optimal plan."
+            u, message = spare[0], f"{message} The input comes from the last optimal plan."
         if self.options.fallback:
-            inputs = plan[:, stage.u].flatten() if optimal else spare
-            spare = inputs[len(u) :] if len(inputs) > len(u) else inputs
+            inputs = plan[:, stage.u].copy() if optimal else spare
+            spare = inputs[1:] if len(inputs) > 1 else inputs
         u = np.minimum(np.maximum(u, box[0]), box[1])
         if not optimal and self._guard is not None:
             u, sure = self._guard.kept(u, previous, box, signals, safe)
             solution = replace(solution, traffic=solution.traffic + self.planner.solver._comms.settle())
+            if len(last_plan):  # all fall back on it, the silent ones too, so it must be safe
+                inputs = extended(np.vstack([u, spare]), len(last_plan))
+                last_plan = np.hstack([last_plan[:, stage.x], inputs])
             message += "" if sure else " No input was found that is sure to keep the limits on the inputs."
         self.memory = Memory(period + 1, np.concatenate([u[None], past[:-1]]), last_plan, spare)
         outcome = solution.status, solution.iterations, solution.cost, message

@@ -51,18 +51,21 @@ class Formulation:
         self._quadratic: list[tuple[core.Constraint, Matrix]] = []
         self._roots: list[tuple[core.Constraint, Matrix]] = []
         self.shooting = model.transition and self._add_shooting(Shooting(model, model.transition))
-        for rows in model.rows:
-            if len(rows.key) and rows.drive is not None:
+        for rows in (rows for rows in model.rows if len(rows.key)):
+            if rows.drive is not None:
                 self._add_linear(rows, rows.drive)
-            elif len(rows.key) and rows.form is not None:
+            elif rows.form is not None:
                 self._add_quadratic(rows, rows.form)
-            elif len(rows.key) and rows.stages:
+            elif rows.stages:
                 self._add_roots(rows)
 
     def load(self, solver: core.Solver, x: Vector, past: Vector, signals: Signals) -> None:
         """Give the solver one step's data."""
         if signals is not self.signals:
             self._load_signals(solver, signals)
+        if self.costs_stale:
+            solver.update(self.quantities, f=self.smooth_costs(signals))
+            self.costs_stale = False
         known = np.concatenate([x, *past[: self._lags]])
         for constraint, from_known, _, driven in self._linear:
             solver.update(constraint, rhs=from_known @ known + driven)
@@ -71,11 +74,6 @@ class Formulation:
         if self._unweighted.size:
             self._near[:, self._unweighted] = self._held @ known[: self.stage.u.stop] + self._offset
             solver.update(self.quantities, near=self._near.ravel())
-
-    def load_costs(self, solver: core.Solver) -> None:
-        """The smooth costs, which a series would pass on by itself."""
-        solver.update(self.quantities, f=self.smooth_costs(self.signals))
-        self.costs_stale = False
 
     def smooth_costs(self, signals: Signals) -> core.Function:
         counted = signals.counted

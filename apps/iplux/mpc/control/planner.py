@@ -59,27 +59,25 @@ class Planner:
         form, shooting = self.formulation, self.formulation.shooting
         form.load(self.solver, x, past, signals)
         self.loop.shift()
-        if shooting is not None:
-            shooting.load(x, signals, period)
-        if shooting is None or shooting.dynamics.linear:
-            if shooting is not None:
-                self._linearise(shooting, np.zeros(form.quantities.size))
-            if form.costs_stale:
-                form.load_costs(self.solver)
+        if shooting is None:
             solution = self.loop._solve_here()
         else:
-            solution = OuterLoop(self.loop.limits).run(self._nonlinear(shooting, x, past[0], signals))
+            shooting.load(x, signals, period)
+            solution = OuterLoop(self.loop.limits).run(self._linearised(shooting, x, past[0], signals))
             if shooting.doubt:
                 warnings.warn(shooting.doubt, stacklevel=4)
         return solution, solution.x[: form.quantities.size].reshape(form.horizon, -1)
 
-    def _linearise(self, shooting: Shooting, plan: Vector) -> None:
+    def _once(self, shooting: Shooting, plan: Vector) -> Strategy:
         jacobian, form = shooting.jacobian(plan), self.formulation
         rhs = jacobian @ plan - shooting.values(plan)
         self.solver.update(form.dynamics, terms={form.quantities: jacobian}, rhs=rhs)
+        return (yield Solve(self.solver))
 
-    def _nonlinear(self, shooting: Shooting, x: Vector, u: Vector, signals: Signals) -> Strategy:
+    def _linearised(self, shooting: Shooting, x: Vector, u: Vector, signals: Signals) -> Strategy:
         """A cold start holds the state and the input. It is solved in full, even in real time."""
+        if shooting.dynamics.linear:
+            return (yield from self._once(shooting, np.zeros(self.formulation.quantities.size)))
         form, solver, warm = self.formulation, self.solver, self.solver._standing()
         shooting.rough = once = self._real_time and (warm is not None or self.loop.cold)
         if warm is None or self._undefined(shooting, guess := warm[form.quantities]):
@@ -89,10 +87,8 @@ class Planner:
         if np.isnan(shooting.values(guess)).any():
             raise InputError("the plant's function is not finite at this state and the previous input")
         if once and shooting.transition.well_posed:
-            self._linearise(shooting, guess)
-            if form.costs_stale:
-                form.load_costs(solver)
-            if (solution := (yield Solve(solver))).certificate is None:
+            solution = yield from self._once(shooting, guess)
+            if solution.certificate is None:
                 return solution
         blocks, form.costs_stale = (form.quantities, form.dynamics, form.slack), True
         series = Series(solver, shooting, *blocks, form.slack_price, form.smooth_costs(signals))

@@ -33,10 +33,8 @@ class Guard:
         Each input aims to undo its limits' excess by itself. A sum then tells what share of that is needed.
         """
         limits, u = self._limits, u.clip(*box)
-        upper, lower = np.where(
-            limits.quantity < 0, 0, np.array([signals.upper[0], signals.lower[0]])[:, limits.quantity]
-        )
-        linear = limits.linear.tocoo()
+        bounds, linear = np.array([signals.upper[0], signals.lower[0]]), limits.linear.tocoo()
+        upper, lower = np.where(limits.quantity < 0, 0, bounds[:, limits.quantity])
         with suppress(Halt):
             for _ in range(PASSES):
                 values, sizes = (terms := self._terms(u)).sum(axis=1), abs(terms).sum(axis=1)

@@ -41,13 +41,7 @@ class Expression:
         found = [variables.find(name) for name in self.terms]
         places = np.array([j for group in found for j in group], np.intp)
         values = np.repeat(as_vector([*self.terms.values()], len(found), "terms"), [*map(len, found)])
-        return Matrix((values, self._cells(places)), shape=self._shape(variables))
-
-    def _cells(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return 0 * places, places
-
-    def _shape(self, variables: Variables) -> tuple[int, int]:
-        return 1, len(variables)
+        return Matrix((values, (0 * places, places)), shape=(1, len(variables)))
 
     def _from_matrices(self, variables: Variables, states: int) -> Matrix:
         inputs = len(variables) - states
@@ -89,17 +83,13 @@ class QuadraticLimit(Expression):
     slack_weight: float | None = None
     shared: bool = True
 
-    def _cells(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return places, places
-
-    def _shape(self, variables: Variables) -> tuple[int, int]:
-        return len(variables), len(variables)
+    def _from_terms(self, variables: Variables) -> Matrix:
+        return Matrix(sp.diags_array(super()._from_terms(variables).toarray()[0]))
 
     def _from_matrices(self, variables: Variables, states: int) -> Matrix:
         parts = zip((self.x, self.u), np.split(variables.owner, [states]), "xu", strict=True)
-        return Matrix(
-            sp.block_diag([as_weight(0 if W is None else W, owner, what) for W, owner, what in parts])
-        )
+        weights = [as_weight(0 if W is None else W, owner, what) for W, owner, what in parts]
+        return Matrix(sp.block_diag(weights))
 
     def matrix(self, variables: Variables, states: int) -> Matrix:
         weight = as_weight(super().matrix(variables, states), variables.owner, "the weight")

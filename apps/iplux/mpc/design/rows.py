@@ -40,9 +40,8 @@ class Rows:
         terms, mine = [matrix[:, own] for matrix in self.terms], self.owner == subsystem
         form = None if self.form is None else self.form[own][:, own]
         known = mine | (self.owner == SHARED)
-        at = np.flatnonzero(
-            np.any([known, *map(has_entries, terms)], axis=0) | (form is not None and form.nnz > 0)
-        )
+        in_form = form is not None and form.nnz > 0
+        at = np.flatnonzero(np.any([known, *map(has_entries, terms)], axis=0) | in_form)
         drive = None if self.drive is None else (sp.diags_array(1.0 * mine) @ self.drive)[at][:, driving]
         key, owner, unit = self.key[at], self.owner[at], np.where(known, self.unit, 1)[at]
         terms = [matrix[at] for matrix in terms]

@@ -119,12 +119,8 @@ class WholeStage(Stage):
         self.foregone, self.offset = np.zeros(len(self), bool), np.zeros(len(self))
         if self.feedthrough is not None:
             self.foregone[self.y] = (self.lead[self.y] == 0) & ~has_entries(self.feedthrough.D[0])
-        held = (
-            sp.eye_array(self.rate.stop, self.u.stop),
-            self.expressions,
-            Matrix((len(quadratic), self.u.stop)),
-        )
-        self.held = sp.vstack(held, "csr")
+        own, squares = sp.eye_array(self.rate.stop, self.u.stop), Matrix((len(quadratic), self.u.stop))
+        self.held = sp.vstack([own, self.expressions, squares], "csr")
         check_order(lower[None], upper[None], self.quantities)
         self.signals = Signals(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
         self.signals = self.editor(1)(vars(design))

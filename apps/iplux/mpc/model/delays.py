@@ -21,7 +21,7 @@ class Stretch(NamedTuple):
     B: Matrix
 
 
-def stretches(B: Matrix, delays: Numbers, dt: float) -> list[Stretch]:
+def stretches(B: Matrix, delays: Numbers, dt: float, continuous: bool) -> list[Stretch]:
     """`delays` are seconds: one for all, one for each input, or one for each entry of B."""
     entries, (states, inputs) = B.tocoo(), B.shape
     if sp.issparse(delays) or as_numbers(delays, "delays").ndim > 1:
@@ -34,9 +34,15 @@ def stretches(B: Matrix, delays: Numbers, dt: float) -> list[Stretch]:
     whole, fraction = periods.astype(np.intp), np.round(periods % 1, 9)
     shape = states, inputs * (1 + int(np.ceil(periods.max(initial=0))))
     starts = np.union1d(0, fraction).tolist()
+    if len(starts) > 1 and not continuous:
+        raise InputError(f"the delays of a discrete plant are seconds, and whole multiples of dt = {dt:g}")
     columns = [entries.col + inputs * (whole + (fraction > start)) for start in starts]
     wide = [Matrix((entries.data, (entries.row, column)), shape=shape) for column in columns]
     return list(map(Stretch, starts, [*starts[1:], 1.0], wide))
+
+
+def by_lag(wide: Matrix, inputs: int) -> list[Matrix]:
+    return [wide[:, start : start + inputs] for start in range(0, wide.shape[1], inputs)]
 
 
 def by_input(B: Matrix, delays: Numbers, D: Matrix) -> Numbers:

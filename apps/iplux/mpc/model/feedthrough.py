@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from iplux.mpc.model.delays import stretches
+from iplux.mpc.model.delays import by_lag, stretches
 from iplux.mpc.model.matrices import Matrix
-from iplux_core import InputError
 from iplux_core.arrays import Index, Numbers, Vector
 
 
@@ -22,13 +21,8 @@ class Feedthrough:
     @classmethod
     def sampled(cls, D: Matrix, F: Matrix, delays: Numbers, dt: float, continuous: bool) -> "Feedthrough":
         """Outputs are taken as a period begins, so a delay reaches into the periods before it."""
-        arrivals, inputs = stretches(D, 0 if delays is None else delays, dt), D.shape[1]
-        if len(arrivals) > 1 and not continuous:
-            raise InputError(
-                f"the delays of a discrete plant are seconds, and whole multiples of dt = {dt:g}"
-            )
-        wide = arrivals[0].B
-        return cls([wide[:, start : start + inputs] for start in range(0, wide.shape[1], inputs)], F)
+        arrivals = stretches(D, 0 if delays is None else delays, dt, continuous)
+        return cls(by_lag(arrivals[0].B, D.shape[1]), F)
 
     @property
     def gain(self) -> Matrix:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from iplux.mpc.model.cutting import Partition, index_lists
+from iplux.mpc.model.dynamics import Dynamics
 from iplux.mpc.model.holds import integrate
 from iplux.mpc.model.matrices import Matrix
 from iplux.mpc.model.pieces import Piece
@@ -32,7 +33,7 @@ NEARER = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Functions:
+class Functions(Dynamics):
     """`substeps` of the classical Runge-Kutta method make a period; None leaves their number open."""
 
     pieces: Sequence[Piece]
@@ -46,7 +47,7 @@ class Functions:
     linear = False
 
     @cached_property
-    def cells(self) -> tuple[Index, Index]:
+    def cells(self) -> tuple[Index, Index]:  # type: ignore[override]
         pairs = [np.broadcast_arrays(p.rows[:, :, None], p.columns[:, None, : p.free]) for p in self.pieces]
         row, column = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
         return row, column
@@ -55,11 +56,10 @@ class Functions:
         count, after, slopes = len(points), np.empty((len(points), self.states)), []
         substeps = self.continuous and (self.substeps or 1)
         for piece in self.pieces:
+            cases = self._cases(piece, points)
             own_sizes = np.repeat(sizes[piece.columns[:, : piece.free].T], count, axis=1)
             with np.errstate(all="ignore"):
-                values, found = piece.linearise(
-                    self._cases(piece, points), own_sizes, self.dt, substeps, rough
-                )
+                values, found = piece.linearise(cases, own_sizes, self.dt, substeps, rough)
             after[:, piece.rows] = values.reshape(len(values), -1, count).T
             slopes.append(found.reshape(*found.shape[:2], -1, count).transpose(3, 2, 0, 1).reshape(count, -1))
         return after, np.hstack(slopes)
@@ -144,8 +144,8 @@ class Functions:
 
         return integrate(slope, np.append(point[: self.states], 0), self.dt)[:-1]
 
-    @property
-    def identity(self) -> object:
+    @cached_property
+    def identity(self) -> object:  # type: ignore[override]
         return [piece.function for piece in self.pieces], self.continuous, self.substeps
 
     def part(self, states: Index, columns: Index) -> "Functions":
@@ -185,11 +185,13 @@ class Functions:
         slopes = slopes[np.isfinite(slopes).all(axis=1)]
         if not len(slopes):
             raise InputError("the function is not finite near at, by default 0. Give a usual (x, u) as at.")
-        here, typical = (
-            as_matrices(self.cells, values, self.states, inputs)
-            for values in (slopes[0], np.median(slopes, 0))
-        )
+        here, typical = self._matrices(slopes[0], inputs), self._matrices(np.median(slopes, 0), inputs)
         return points[:, : len(centre)], here, typical
+
+    def _matrices(self, slopes: Vector, inputs: int) -> Pair:
+        both = Matrix((slopes, self.cells), shape=(self.states, self.states + inputs))
+        both.eliminate_zeros()
+        return both[:, : self.states], both[:, self.states :]
 
     def _after(self, points: Vector, substeps: int) -> Vector:
         after = np.empty((len(points), self.states))
@@ -268,12 +270,6 @@ def around(point: Vector, spread: Vector) -> Vector:
     points = np.tile(point, (5, 1))
     points[1:, : len(spread)] += shares * spread
     return points
-
-
-def as_matrices(cells: tuple[Index, Index], slopes: Vector, states: int, inputs: int) -> Pair:
-    both = Matrix((slopes, cells), shape=(states, states + inputs))
-    both.eliminate_zeros()
-    return both[:, :states], both[:, states:]
 
 
 def _whole(f: Callable[..., Any], states: int, inputs: int, more: list[int], timed: bool) -> Piece:

@@ -1,7 +1,7 @@
 """A plant, cut into subsystems."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral, Real
@@ -12,12 +12,12 @@ import scipy.sparse as sp
 
 from iplux.mpc.model import cutting, functions, python_control
 from iplux.mpc.model.cutting import Partition
-from iplux.mpc.model.delays import Stretch, by_input
+from iplux.mpc.model.delays import Stretch, by_input, by_lag, held, stretches
 from iplux.mpc.model.dynamics import Dynamics, Varying
 from iplux.mpc.model.feedthrough import Feedthrough
-from iplux.mpc.model.holds import LARGEST_DENSE, hold_whole, stepped
+from iplux.mpc.model.holds import LARGEST_DENSE, hold_by_subsystem, hold_whole, stepped
 from iplux.mpc.model.matrices import Matrix, as_matrix, is_stack
-from iplux.mpc.model.sampling import doubt, held_together, sample
+from iplux.mpc.model.sampling import doubt, held_together
 from iplux.mpc.model.subsystems import Subsystem, assemble, feedthrough
 from iplux.mpc.model.variables import NO_VARIABLES, Variables, as_names
 from iplux_core import InputError
@@ -155,10 +155,8 @@ class Plant:
             inputs = [np.searchsorted(used, group) for group in groups]
         if np.ndim(delays) and np.shape(delays)[-1] == B.shape[1]:
             delays = np.take(delays, used, axis=-1)
-        given: dict[str, Any] = {
-            "state_names": state_names,
-            "input_names": [system.input_labels[j] for j in used],
-        }
+        given: dict[str, Any] = {"state_names": state_names}
+        given["input_names"] = [system.input_labels[j] for j in used]
         own_outputs = len(C) and "C" not in options
         given |= {"C": C, "output_names": system.output_labels} if own_outputs else {}
         B, E = B[:, used], np.delete(B, used, axis=1)
@@ -231,10 +229,8 @@ class Plant:
         system = f if python_control.is_system(f) else None
         if system is not None:
             f, timed, (dt, continuous) = python_control.Update(f), True, python_control.sampling(f, dt)
-            states, inputs = (
-                system.nstates if states is None else states,
-                system.ninputs if inputs is None else inputs,
-            )
+            states = system.nstates if states is None else states
+            inputs = system.ninputs if inputs is None else inputs
             state_names, input_names = state_names or system.state_labels, input_names or system.input_labels
         (n, state_lists), (m, input_lists) = _counted(states, "states"), _counted(inputs, "inputs")
         pieces = functions.pieces(f, (n, state_lists), (m, input_lists), neighbours, disturbances, timed)
@@ -290,14 +286,20 @@ class Plant:
         return replace(plant, C=C, outputs=Variables.of_kind("y", owner, output_names, units))
 
     def _sampled(self, continuous: bool, delays: Numbers, sampling: str | None) -> "Plant":
-        dt, states, inputs, held = _period(self.dt), self.states, self.inputs, None
+        dt, states, inputs = _period(self.dt), self.states, self.inputs
         _require_variables(len(states), len(inputs))
         taken = as_names([*states.names, *inputs.names], None, "the names of the states and inputs")
         if sampling is None and self._cut_by_us and len(states) <= LARGEST_DENSE:
             sampling = "exact"
+        A, B, E = self.A, self.B, self.E
+        arrivals = [] if delays is None else stretches(B, delays, dt, continuous)
         if continuous:
-            held = held_together(self.A, self.B, states.owner, inputs.owner, dt, sampling)
-        A, B, E, past, arrivals = sample(self.A, self.B, self.E, dt, held, delays)
+            owner = held_together(A, B, states.owner, inputs.owner, dt, sampling)
+            free, G = hold_by_subsystem(A, owner, dt)
+            A, B, E = free, held(A, arrivals, owner, dt) if arrivals else G @ B, G @ E
+        elif arrivals:
+            B = arrivals[0].B
+        B, *past = by_lag(B, len(inputs)) if B.shape[1] > len(inputs) else [B]
         plant = replace(self, A=A, B=B, E=E, dt=dt, B_past=past, outputs=self.outputs.apart_from(taken))
         if not continuous or sampling == "exact":
             return plant
@@ -326,11 +328,9 @@ class Plant:
 
     def _shows(self, other: "Plant") -> bool:
         """Whether both have the same outputs."""
-        if (
-            self.C is None
-            or other.C is None
-            or (self.C.shape, self.B.shape) != (other.C.shape, other.B.shape)
-        ):
+        if self.C is None or other.C is None:
+            return False
+        if (self.C.shape, self.B.shape) != (other.C.shape, other.B.shape):
             return False
         return not ((self.C != other.C).nnz or Matrix(self.D != other.D).nnz)
 
@@ -378,9 +378,8 @@ class Plant:
     @cached_property
     def _holds(self) -> list[tuple[Callable[[Vector, Vector], Vector], Matrix, Matrix]]:
         if not self._continuous:
-            return [
-                (partial(stepped, self.A, sp.eye_array(len(self.states), format="csr")), self._wide_B, self.E)
-            ]
+            identity = sp.eye_array(len(self.states), format="csr")
+            return [(partial(stepped, self.A, identity), self._wide_B, self.E)]
         A, B, E = self._continuous
         arrivals = self._arrivals or [Stretch(0, 1, B)]
         return [(hold_whole(A, (end - start) * self.dt), wide, E) for start, end, wide in arrivals]
@@ -404,13 +403,8 @@ class Plant:
         return self._dynamics.identity if self._dynamics else self.B_past or None
 
     def __repr__(self) -> str:
-        counts: dict[str, Sized] = {
-            "subsystems": self.subsystems,
-            "states": self.states,
-            "inputs": self.inputs,
-            "outputs": self.outputs,
-        }
-        sizes = ", ".join(f"{len(part):,} {title}" for title, part in counts.items() if len(part))
+        counts = {title: len(getattr(self, title)) for title in ("subsystems", "states", "inputs", "outputs")}
+        sizes = ", ".join(f"{count:,} {title}" for title, count in counts.items() if count)
         return f"Plant({sizes}, dt={self.dt:g})" + (f", {self._describe_cut()}" if self._cut_by_us else "")
 
     def _describe_cut(self) -> str:
@@ -426,11 +420,8 @@ def _by_period(A: Numbers, B: Numbers, E: Numbers) -> list[list[Matrix]]:
         raise InputError("A, B and E must each be one matrix, or one for each of the same number of periods")
     checked = []
     for stack, what in zip(stacks, "ABE", strict=True):
-        matrices = [
-            Matrix((size, 0))
-            if stack[0] is None and what == "E"
-            else as_matrix(stack[0], size, size if what == "A" else None, what)
-        ]
+        first = Matrix((size, 0)) if stack[0] is None and what == "E" else stack[0]
+        matrices = [as_matrix(first, size, size if what == "A" else None, what)]
         for period, matrix in enumerate(stack[1:], 1):
             with naming(f"period {period}"):
                 matrices.append(as_matrix(matrix, size, matrices[0].shape[1], what))

@@ -1,37 +1,13 @@
-"""From a stated model to one of a sampling period, with a warning where that may mislead."""
+"""Which states are sampled together, with a warning where a stated model may mislead."""
 
 import warnings
-from typing import NamedTuple
 
-from iplux.mpc.model import delays as delaying
-from iplux.mpc.model.holds import hold_by_subsystem, islands, local_error
+from iplux.mpc.model.holds import islands, local_error
 from iplux.mpc.model.matrices import Matrix
 from iplux_core import InputError
-from iplux_core.arrays import Index, Numbers, Vector
+from iplux_core.arrays import Index, Vector
 
 TOLERATED = 0.05
-
-
-class Sampled(NamedTuple):
-    A: Matrix
-    B: Matrix
-    E: Matrix
-    B_past: list[Matrix]
-    arrivals: list[delaying.Stretch]
-
-
-def sample(A: Matrix, B: Matrix, E: Matrix, dt: float, owner: Index | None, delays: Numbers) -> Sampled:
-    """The model is discrete, or else its states are held among those of each `owner`."""
-    inputs, arrivals = B.shape[1], [] if delays is None else delaying.stretches(B, delays, dt)
-    if owner is not None:
-        free, G = hold_by_subsystem(A, owner, dt)
-        A, B, E = free, delaying.held(A, arrivals, owner, dt) if arrivals else G @ B, G @ E
-    elif len(arrivals) > 1:
-        raise InputError(f"the delays of a discrete plant are seconds, and whole multiples of dt = {dt:g}")
-    elif arrivals:
-        B = arrivals[0].B
-    past = [B[:, start : start + inputs] for start in range(inputs, B.shape[1], inputs)]
-    return Sampled(A, B[:, :inputs] if past else B, E, past, arrivals)
 
 
 def held_together(

@@ -33,10 +33,8 @@ DISTURBANCE_KEYS = ["disturbance", "unknown_disturbance"]
 def interpret(document: Table) -> tuple[Plant, dict[str, Any], dict[str, Any]]:
     _check_keys(document, ["dt", "subsystems"], [*DEFAULTS, *COUPLINGS, "units", "sampling", "cut"])
     settings = {key: _like(document.get(key, default), default, key) for key, default in DEFAULTS.items()}
-    tables, known = (
-        _tables(document, "subsystems"),
-        {*MODEL_KEYS, *STATE_KEYS, *INPUT_KEYS, *OUTPUT_KEYS, *DISTURBANCE_KEYS},
-    )
+    tables = _tables(document, "subsystems")
+    known = {*MODEL_KEYS, *STATE_KEYS, *INPUT_KEYS, *OUTPUT_KEYS, *DISTURBANCE_KEYS}
     require_at_most(len(tables), MOST_SUBSYSTEMS, "subsystems", "Join some of them.")
     for number, table in enumerate(tables, 1):
         with naming(f"subsystem {table.get('name', number)!r}"):
@@ -74,31 +72,20 @@ def interpret(document: Table) -> tuple[Plant, dict[str, Any], dict[str, Any]]:
     ]
     if settings["observer"]:
         simulation["observer"] = True
-    vectors = {
-        "noise": x,
-        "u_previous": u,
-        "measurement_noise": y if settings["observer"] and plant.C is not None else x,
-    }
+    measured = y if settings["observer"] and plant.C is not None else x
+    vectors = {"noise": x, "u_previous": u, "measurement_noise": measured}
     simulation |= {key: part.vector(key, 0.0) for key, part in vectors.items() if part.has(key)}
-    signals = {"x_ref": x, "u_ref": u, "y_ref": y, "x_price": x, "u_price": u} | dict.fromkeys(
-        DISTURBANCE_KEYS, d
-    )
-    return (
-        plant,
-        design,
-        simulation | {key: part.signal(key) for key, part in signals.items() if part.has(key)},
-    )
+    signals = {"x_ref": x, "u_ref": u, "y_ref": y, "x_price": x, "u_price": u}
+    signals |= dict.fromkeys(DISTURBANCE_KEYS, d)
+    simulation |= {key: part.signal(key) for key, part in signals.items() if part.has(key)}
+    return plant, design, simulation
 
 
 def _plant(document: Table, tables: list[Table], continuous: bool) -> tuple[Plant, list[list[int]]]:
     """Also gives how many states, inputs, disturbances and outputs each of the `tables` has."""
     units = {kind: str(unit) for kind, unit in _like(document.get("units", {}), {}, "units").items()}
-    options = {
-        "continuous": continuous,
-        "units": units,
-        "sampling": document.get("sampling"),
-        "cut": document.get("cut", False),
-    }
+    options = {key: document[key] for key in ("sampling", "cut") if key in document}
+    options |= {"continuous": continuous, "units": units}
     varying = [
         {
             key: _by_step(table[key], f"subsystem {table['name']!r}: {key}")
@@ -109,26 +96,18 @@ def _plant(document: Table, tables: list[Table], continuous: bool) -> tuple[Plan
     ]
 
     def subsystems(step: int) -> list[Subsystem]:
-        return [
-            Subsystem(
-                **{key: table[key] for key in MODEL_KEYS if key in table}
-                | {
-                    key: changes[max(start for start in changes if start <= step)]
-                    for key, changes in own.items()
-                }
-            )
-            for table, own in zip(tables, varying, strict=True)
-        ]
+        stated = [{key: table[key] for key in MODEL_KEYS if key in table} for table in tables]
+        for fixed, own in zip(stated, varying, strict=True):
+            fixed |= {key: changes[max(k for k in changes if k <= step)] for key, changes in own.items()}
+        return [Subsystem(**arguments) for arguments in stated]
 
     if any(0 not in changes for own in varying for changes in own.values()):
         raise InputError("a matrix that varies needs a value from step 0")
     steps = {0, *(step for own in varying for changes in own.values() for step in changes)}
     what = "models of a subsystem, counting all anew at each step where a matrix varies"
     require_at_most(len(steps) * len(tables), MOST_SUBSYSTEMS, what, "Let the matrices vary less often.")
-    plant = Plant.from_periods(
-        {k: Plant.from_subsystems(subsystems(k), document["dt"], **options) for k in steps}
-    )
-    return plant, sizes(subsystems(0))
+    plants = {k: Plant.from_subsystems(subsystems(k), document["dt"], **options) for k in steps}
+    return Plant.from_periods(plants), sizes(subsystems(0))
 
 
 def _terminal(settings: Table, x: "_Gatherer") -> Matrix | str | None:

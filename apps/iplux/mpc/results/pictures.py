@@ -45,16 +45,8 @@ def trajectories(curves: Curves, label: Callable[[list[int]], str], dt: float, a
         near = (bounds >= values.min() - reach) & (bounds <= values.max() + reach)
         _guides(panel, time, np.where(near, bounds, np.inf), "bounds", MOST_GUIDES, **plots.BOUND)
         if (references := curves.reference[:, own][:, curves.tracked[own]]).any():
-            _guides(
-                panel,
-                time,
-                extended(references, len(time)),
-                "references",
-                len(plots.COLOURS),
-                color="black",
-                ls=":",
-                lw=1,
-            )
+            references = extended(references, len(time))
+            _guides(panel, time, references, "references", len(plots.COLOURS), color="black", ls=":", lw=1)
         panel.set_ylabel(plots.plain(label(own)))
         plots.legend(panel)
 

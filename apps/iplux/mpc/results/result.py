@@ -53,9 +53,8 @@ class Result(Report):
     def states(self) -> pd.DataFrame:
         """The state at the start of each step, and after the last."""
         values = np.vstack([self._history["states"], self._history.state[self._stage.x]])
-        return pd.DataFrame(
-            values, pd.RangeIndex(len(values), name="step"), list(self._stage.plant.states.names)
-        )
+        steps = pd.RangeIndex(len(values), name="step")
+        return pd.DataFrame(values, steps, list(self._stage.plant.states.names))
 
     @cached_property
     def inputs(self) -> pd.DataFrame:
@@ -152,26 +151,19 @@ class Result(Report):
         return [f"Bounds were exceeded in {counted(count, 'step')}, at most {worst}."]
 
     def _ranges(self) -> pd.DataFrame:
-        values, lower, upper = self._values, self._signals.lower, self._signals.upper
+        v, lower, upper = self._values, self._signals.lower, self._signals.upper
         rows = {
-            self._label(at): (
-                values[:, at].min(),
-                values[:, at].max(),
-                lower[:, at].min(),
-                upper[:, at].max(),
-            )
+            self._label(at): (v[:, at].min(), v[:, at].max(), lower[:, at].min(), upper[:, at].max())
             for kind in plotted(self._stage).values()
             for at in self._bounded_alike(kind)
         }
-        return pd.DataFrame.from_dict(
-            rows, "index", columns=["lowest", "highest", "lower bound", "upper bound"]
-        )
+        columns = ["lowest", "highest", "lower bound", "upper bound"]
+        return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
     def _bounded_alike(self, places: list[int]) -> list[list[int]]:
         """The places, split by their bounds; or if those are many, by which of them are finite."""
-        bounds = np.column_stack(
-            [self._signals.lower[:, places].min(0), self._signals.upper[:, places].max(0)]
-        )
+        lower, upper = self._signals.lower[:, places], self._signals.upper[:, places]
+        bounds = np.column_stack([lower.min(0), upper.max(0)])
         for key in (bounds, np.isfinite(bounds)):
             group = pd.DataFrame(key).groupby([0, 1], sort=False).ngroup().to_numpy()
             if group.max() < MOST_RANGES:
@@ -210,12 +202,8 @@ class Result(Report):
         if "outputs" not in drawings and not self.outputs.empty:
             outputs, free = stage.plant.outputs, np.full((1, len(stage.plant.outputs)), np.inf)
             curves = pictures.Curves(self.outputs, outputs.units, -free, free, free, free[0] < 0, False)
-            drawings["outputs"] = partial(
-                pictures.trajectories,
-                curves,
-                lambda own: f"outputs ({outputs.units[own[0]] or 'model units'})",
-                dt,
-            )
+            label = partial(lambda own: f"outputs ({outputs.units[own[0]] or 'model units'})")
+            drawings["outputs"] = partial(pictures.trajectories, curves, label, dt)
         if not self.slack.empty:
             drawings["slack"] = partial(pictures.slack, self.slack, [units[j] for j in self._bounded], dt)
         return drawings | {

@@ -91,7 +91,7 @@ def simulate(
     start = Start(measured, u_previous, seen(0))
     agent = controller._agent_for(start, observed=estimator is not None, renew=plant._dynamics is not None)
     target = agent.target.loop if agent.target and (estimator or stage.aims_at_rest) else None
-    memory, nothing = Memory(0, first_past, np.zeros((0, stage.u.stop)), np.zeros(0)), np.zeros(0)
+    memory, nothing = Memory(0, first_past, np.zeros((0, stage.u.stop)), first_past[:0]), np.zeros(0)
     estimate = estimator.memory if estimator else nothing
     first = State(x0, memory, estimate, nothing if target else None, networked=agent.session is not None)
 
@@ -171,18 +171,18 @@ class State(NamedTuple):
         """As journals hold it. A part whose length varies comes after that length, unless it is the last."""
         varying = self.target, self.memory.plan if self.networked else None
         sized = [np.append(part.size, part) for part in varying if part is not None]
-        return np.concatenate([self.x, self.memory.past.ravel(), self.estimate, *sized, self.memory.spare])
+        return np.concatenate([self.x, self.memory.past, self.estimate, *sized, self.memory.spare], axis=None)
 
     def unpacked(self, stored: Vector, period: int) -> "State":
         """A later state of the run that this one began. The first is stored as x and `past` alone."""
         (_, first_past, plan, _), estimate, target = self.memory, self.estimate, self.target
-        inputs = first_past.shape[1]
-        x, past, rest = np.split(stored, [len(self.x), len(self.x) + first_past.size])
+        n, m = len(self.x), first_past.shape[1]
+        x, past, rest = np.split(stored, [n, n + first_past.size])
         if len(rest):
             estimate, rest = np.split(rest, [len(estimate)])
             if target is not None:
                 target, rest = np.split(rest[1:], [int(rest[0])])
             if self.networked:
                 plan, rest = np.split(rest[1:], [int(rest[0])])
-        memory = Memory(period, past.reshape(first_past.shape), plan.reshape(-1, len(x) + inputs), rest)
-        return State(x, memory, estimate, target, self.networked)
+        past, plan, spare = past.reshape(-1, m), plan.reshape(-1, n + m), rest.reshape(-1, m)
+        return State(x, Memory(period, past, plan, spare), estimate, target, self.networked)

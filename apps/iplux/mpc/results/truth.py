@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import default_rng
 
 from iplux.mpc.control.observer import Estimator, measuring
 from iplux.mpc.design.signals import as_signal, lay
@@ -99,8 +100,6 @@ def _shaker(
     if noise is None:
         return lambda k: 0.0
     if callable(noise):
-        return lambda k: as_signal(
-            noise(np.random.default_rng([seed, k, *stream])), size, f"{what} of step {k}"
-        )
+        return lambda k: as_signal(noise(default_rng([seed, k, *stream])), size, f"{what} of step {k}")
     width = as_vector(noise, size, what)
-    return lambda k: width * np.random.default_rng([seed, k, *stream]).uniform(-1, 1, size)
+    return lambda k: width * default_rng([seed, k, *stream]).uniform(-1, 1, size)
