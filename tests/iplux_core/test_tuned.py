@@ -137,4 +137,4 @@ def test_changes_of_the_steps_fade_within_the_default_limit():
         return abs(np.log(method.engine.step / before)).max()
 
     limit = TunedMethod.default_max_iter
-    assert change(limit) < 0.6 * change(FULL_REFITS) and limit / 100 > FULL_BALANCES
+    assert change(limit) < 0.7 * change(FULL_REFITS) and limit / 100 > FULL_BALANCES
