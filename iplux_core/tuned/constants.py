@@ -134,7 +134,9 @@ NEWTON_PROGRESS = 0.5
 """A long step is kept, and another follows, if it brings the largest residual down to this share."""
 NEARLY = 1e-1
 """The residual that a warm start is taken to have, where it has not been checked."""
-MOST_ATTEMPTS, FIRST_RETRY = 4, 20
-"""After a failure, the iterations triple before the next. Finitely many leave the proof as it is."""
-LONGEST_PAUSE = 16
-"""After solves in a row in which Newton steps failed, up to so many go without them."""
+MOST_ATTEMPTS = 4
+"""In one solve. Finitely many leave the proof of convergence as it is."""
+FIRST_RETRY, BACK_OFF = 20, 3
+"""After a failure, the next attempt waits for this many iterations, and this factor on those so far."""
+FIRST_DELAY, DELAY_FADING, LONGEST_DELAY = 8, 0.8, 5000
+"""Failures in a row put off the first attempt of later solves in the same way. That delay fades."""

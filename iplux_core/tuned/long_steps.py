@@ -9,8 +9,11 @@ from iplux_core.problems.solution import Residuals
 from iplux_core.tuned import kernels, newton, normalisation
 from iplux_core.tuned.checks import Checks
 from iplux_core.tuned.constants import (
+    BACK_OFF,
+    DELAY_FADING,
+    FIRST_DELAY,
     FIRST_RETRY,
-    LONGEST_PAUSE,
+    LONGEST_DELAY,
     MOST_ATTEMPTS,
     MOST_NEWTON_STEPS,
     NEWTON_PROGRESS,
@@ -31,12 +34,14 @@ class LongSteps:
         self._workspace: Workspace | None = None
         self._call, self.stale = Repeated(), True
         """Whether the costs or the matrix have changed."""
-        self.failures = self.pause = 0
-        """The solves in a row in which they have failed, and how many more go without them."""
+        self.delay = 0.0
+        """The ordinary iterations before a solve's first attempt, as earlier solves have taught."""
 
     def begin(self, *, cold: bool) -> None:
-        self._left, self._due_at = MOST_ATTEMPTS * (not self.pause), FIRST_RETRY * cold
-        self.pause = max(self.pause - 1, 0)
+        self._left, self._learns = MOST_ATTEMPTS, not cold
+        self._due_at = FIRST_RETRY if cold else self.delay * (self.delay > FIRST_DELAY)
+        self._after_failure = min(BACK_OFF * self.delay + FIRST_DELAY, LONGEST_DELAY)
+        self._after_success = self.delay = DELAY_FADING * self.delay
 
     def due(self, iteration: int) -> bool:
         return self._left > 0 and iteration >= self._due_at
@@ -48,10 +53,11 @@ class LongSteps:
 
         `error` is the largest residual so far. Half of the `budget` is left to ordinary iterations.
         """
-        if self._left == MOST_ATTEMPTS:  # in advance, since a deadline may end the solve at any message
-            self.failures += 1
-            self.pause = min(2 ** min(self.failures - 1, LONGEST_PAUSE) - 1, LONGEST_PAUSE)
-        self._left, self._due_at = self._left - 1, 3 * iteration + FIRST_RETRY
+        on_success = (
+            self._after_success if self._left == MOST_ATTEMPTS else min(self._after_failure, iteration)
+        )
+        self.delay = self._after_failure * self._learns  # in advance, since a deadline may end the solve
+        self._left, self._due_at = self._left - 1, BACK_OFF * iteration + FIRST_RETRY
         engine, checks, most, taken, touched = (
             self.engine,
             self.checks,
@@ -70,7 +76,7 @@ class LongSteps:
                 break
             found, touched = checks.as_stated(checks.residuals(0)[0], tol), True
             if found.within(tol):
-                self.failures = self.pause = 0
+                self.delay = on_success * self._learns
                 return taken, found, True
             if not max(found[2:]) < NEWTON_PROGRESS * error:
                 engine.place(self.dual.first_x, self.dual.first_y)

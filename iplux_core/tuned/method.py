@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from iplux_core.tuned.long_steps import LongSteps
 from iplux_core.tuned.lossy import DouglasRachford
 from iplux_core.tuned.restarts import Restarts
 
-OMEGA, LEVEL, STEP, BASE, FAILURES, PAUSE = -1, -2, -3, -4, -5, -6
+OMEGA, LEVEL, STEP, BASE, DELAY = -1, -2, -3, -4, -5
 """The tags of what the state holds beside the iterate."""
 
 
@@ -77,7 +76,7 @@ class TunedMethod(Method):
         engine.place(0, 0)
         self.norms.level[:] = 0
         if self._newton:
-            self._newton.failures = self._newton.pause = 0
+            self._newton.delay = 0
 
     def warm_start(self) -> Iterate | None:
         if self._cold:
@@ -176,7 +175,7 @@ class TunedMethod(Method):
         rows = self.engine.lifted.row_labels
         leaders = self.norms.leaders
         steps = [columns._replace(tag=tag - 2 * columns.tag) for tag in (STEP, BASE) if not self.rolling]
-        tags = (FAILURES, PAUSE) * bool(self._newton) + (OMEGA, LEVEL)
+        tags = (DELAY,) * bool(self._newton) + (OMEGA, LEVEL)
         by_holding = [Labels.of(len(leaders), tag, column=leaders) for tag in tags]
         return Labels.join([columns, rows, *steps, *by_holding])
 
@@ -184,7 +183,7 @@ class TunedMethod(Method):
     def state(self) -> Vector:
         engine, norms = self.engine, self.norms
         steps = [] if self.rolling else [engine.step, self.adaptation.base]
-        record = [self._newton.failures, self._newton.pause] if self._newton else []
+        record = [self._newton.delay] if self._newton else []
         by_holding = [
             np.array(record, float).repeat(len(norms.holdings)),
             engine.omega[self._part_of_holding],
@@ -211,10 +210,9 @@ class TunedMethod(Method):
         engine.omega = engine.parts.combine(
             largest(self._part_of_holding, omega, engine.parts.count)[None], 1
         )[0]
-        record: Any = steps.reshape(2, -1).max(axis=1, initial=0) if self._newton else (0, 0)
-        warm, *record = map(int, self.shard.comms.maximum(omega.any(), *record))
+        warm, delay = self.shard.comms.maximum(omega.any(), steps.max(initial=0) if self._newton else 0)
         if self._newton:
-            self._newton.failures, self._newton.pause = record
+            self._newton.delay = delay
         self._cold = not warm
         self.shift(values)
 
