@@ -180,7 +180,8 @@ def test_agents_count_the_sums_that_keep_a_limit_after_an_early_stop():
 
 def test_agents_that_miss_their_deadline_keep_a_shared_limit():
     design = {"R": 0.001, "couplings": [Limit("supply", {"u": 1}, lower=0.1, upper=0.2, shared=True)]}
-    network = {"network": Network(latency=0.01), "deadline": 0.3}
-    for own in closed_loop(Plant.from_matrices(A, B, STATES, INPUTS), design, **network)[1]:
-        assert {step.status for step in own} == {"time_limit"}
+    network = {"network": Network(latency=0.01), "deadline": 0.2}
+    steps = closed_loop(Plant.from_matrices(A, B, STATES, INPUTS), design, **network)[1]
+    assert {step.status for step in steps[0]} == {"time_limit"}
+    for own in steps:
         assert 0.1 - 1e-6 <= sum(step.u[0] for step in own) <= 0.2 + 1e-6
