@@ -56,7 +56,7 @@ class LongSteps:
         on_success = (
             self._after_success if self._left == MOST_ATTEMPTS else min(self._after_failure, iteration)
         )
-        self.delay = self._after_failure * self._learns  # in advance, since a deadline may end the solve
+        self.delay = self._after_failure * self._learns  # in advance: a deadline may end the solve
         self._left, self._due_at = self._left - 1, BACK_OFF * iteration + FIRST_RETRY
         engine, checks, most, taken, touched = (
             self.engine,
