@@ -179,10 +179,8 @@ def _settings(area: Area, timeline: Timeline, options: Options) -> dict[str, obj
         (branches.impedance, branches.tap, branches.charging),
         (profile.fixed_reactive, profile.reactive_spread),
     )
-    ending, counted = (
-        np.append(units.final_energy, units.end_value),
-        options.areas is None or str(options.areas).isdecimal(),
-    )
+    ending = np.append(units.final_energy, units.end_value)
+    counted = options.areas is None or str(options.areas).isdecimal()
     return {
         "the case with its ramps and storage": (buses, units, branches, grid.base_mva),
         "the profile or forecast": profile,

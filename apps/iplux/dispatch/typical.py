@@ -30,9 +30,8 @@ class Typical(NamedTuple):
         marginal += np.bincount(units.kinks.generator, units.kinks.rise, len(units)) * (marginal == 0)
         price = _median(marginal[units.in_service], 1.0)
         impedance = _median(np.abs(grid.branches.impedance), 0.1 * grid.base_mva / power)
-        return cls(
-            power, price, _curtailing_price(units), impedance, _median(abs(drops), 1.0), angle_unit(drops)
-        )
+        drop = _median(abs(drops), 1.0)
+        return cls(power, price, _curtailing_price(units), impedance, drop, angle_unit(drops))
 
 
 def scale(span: Numbers, power: float) -> Numbers:
@@ -46,8 +45,9 @@ def angle_unit(drops: Numbers) -> float:
 
 
 def _median(values: Numbers, default: float) -> float:
-    values = values[(values > 0) & (values < np.inf)]
-    return float(np.median(values)) if len(values) else default
+    """Of the positive and finite ones. On a small grid, `np.median` would take much of the set-up."""
+    values = np.sort(values[(values > 0) & (values < np.inf)])
+    return float(values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2 if len(values) else default
 
 
 def _curtailing_price(units: Generators) -> float:

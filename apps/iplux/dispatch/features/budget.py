@@ -18,7 +18,7 @@ class Budget(Feature):
         self.emission, add = model.add_variables("emission", homes, size), model.problem.add_inequality
         terms = {
             model.power: cap.function(periods, len(model.grid.generators)),
-            self.emission: model.picking(0 * cap.members[:1], 1, -1.0).T,
+            self.emission: model.placing(0 * cap.members[:1], 1, -1.0),
         }
         owner, total_owner = (core.DENSE, None) if me is None else (me, core.DENSE)
         self.emitting = add(

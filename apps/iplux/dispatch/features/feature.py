@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """One step's data, with a row for each period. Those that do not exist are cut loose."""
+    """One step's data, with a row for each period. Past the profile's end, none `exists`."""
 
     demand: Numbers
     reactive: Numbers

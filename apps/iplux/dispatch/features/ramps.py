@@ -22,10 +22,7 @@ class Ramps(Feature):
         before, free = past.power[self.ramped], np.tile(~outlook.exists[:, None], len(self.ramped))
         free[0] |= np.isnan(before)
         if loaded.is_new(self.change, free):
-            limits = (
-                np.where(free, -np.inf, self.reach[0]).ravel(),
-                np.where(free, np.inf, self.reach[1]).ravel(),
-            )
+            limits = np.where(free.ravel(), [[-np.inf], [np.inf]], np.tile(self.reach, len(free)))
             loaded.solver.update(self.change, h=core.Box(*limits))
         loaded.solver.update(self.law, rhs=in_first_period(np.nan_to_num(before), len(free)))
 

@@ -47,11 +47,8 @@ class Security:
     def __init__(self, model: Formulation) -> None:
         assert model.area.outages is not None
         self.model, (self.factors, self.overload_cost, self._holder) = cast(DC, model), model.area.outages
-        self.criterion, self.batches, self._lines = (
-            self.factors.criterion,
-            list[Batch](),
-            model.homes.branches[1],
-        )
+        self.criterion, self.batches = self.factors.criterion, list[Batch]()
+        self._lines = model.homes.branches[1]
         self._holds = np.isin(self._holder, model.homes.buses[0, model.own])
         self.pairs = np.zeros((0, 3), np.intp)
         """The batch, branch and outage of each."""
@@ -66,10 +63,8 @@ class Security:
         solution = yield Solve(solver)
         self.plain_cost = solution.cost if solution.status == "optimal" and not self.batches else np.nan
         while solution.status == "optimal":
-            flows, own = (
-                np.zeros((real, len(self._holder))),
-                solution[model.flow] * solver._shard.own(model.flow),
-            )
+            flows = np.zeros((real, len(self._holder)))
+            own = solution[model.flow] * solver._shard.own(model.flow)
             flows[:, self._lines] = own.reshape(model.periods, -1)[:real]
             flows = solver._comms.sum(flows.ravel()).reshape(real, -1)
             new = self._worst(flows, 3 * (tol if exact else ROUGH) * model.typical, most)
@@ -85,29 +80,25 @@ class Security:
 
     def add(self, branch: Positions, outage: Positions) -> None:
         model, criterion, name = self.model, self.criterion, f"outages {len(self.batches) + 1}"
-        self.pairs = np.vstack(
-            [self.pairs, np.column_stack([0 * branch + len(self.batches), branch, outage])]
+        added = np.column_stack([0 * branch + len(self.batches), branch, outage])
+        self.pairs, homes = (
+            np.vstack([self.pairs, added]),
+            np.array([self._holder[branch], range(len(added))]),
         )
         rows, own = self.factors.rows(branch, outage)[:, self._lines], self._holds[branch]
-        stated, homes = (
-            own | (abs(rows).sum(axis=1) > 0),
-            np.array([self._holder[branch], np.arange(len(branch))]),
-        )
-        limit = model.tile(criterion.pair_limits(branch[own], outage[own]))
+        limit, price = model.tile(criterion.pair_limits(branch[own], outage[own])), self.overload_cost
         limits: core.Function = core.Box(-limit, limit)
-        if self.overload_cost is not None:
-            limits = core.Hinge(
-                self.overload_cost * model.tile(criterion.circuits[outage[own]]), -limit, limit
-            )
+        if price is not None:
+            limits = core.Hinge(price * model.tile(criterion.circuits[outage[own]]), -limit, limit)
         after = model.add_variables(name, homes[:, own], model.typical, h=limits)
+        stated = own | (abs(rows).sum(axis=1) > 0)
         rows, own = rows[stated], own[stated]
-        terms = {
-            model.flow: sp.block_diag([rows] * model.periods),
-            after: model.picking(np.flatnonzero(own), len(own), -1.0).T,
-        }
-        self.batches.append(
-            Batch(rows, own, after, model.add_rows(name, homes[:, stated], terms, model.typical))
+        flows, held = (
+            sp.block_diag([rows] * model.periods),
+            model.placing(np.flatnonzero(own), len(own), -1.0),
         )
+        law = model.add_rows(name, homes[:, stated], {model.flow: flows, after: held}, model.typical)
+        self.batches.append(Batch(rows, own, after, law))
 
     def restore(self, pairs: Positions) -> bool:
         """Add the batches of `pairs` that are missing, and say whether there were any."""
@@ -125,9 +116,8 @@ class Security:
         by_period, none = self.model.by_period, np.zeros((self.model.periods, 0))
         flow = np.hstack([none, *(by_period(point, batch.after) for batch in self.batches)])
         price = np.hstack([none, *(by_period(point, batch.law)[:, batch.own] for batch in self.batches)])
-        return After(
-            flow, np.maximum(abs(flow) - self.criterion.pair_limits(*self._own_pairs), 0), abs(price)
-        )
+        limit = self.criterion.pair_limits(*self._own_pairs)
+        return After(flow, np.maximum(abs(flow) - limit, 0), abs(price))
 
     def overload(self, point: core.Point) -> Numbers:
         """The MW in each period that the overload cost applies to."""
@@ -135,10 +125,9 @@ class Security:
 
     def names(self) -> tuple[list[str], list[str]]:
         """Of the own pairs' outages and branches."""
-        (branch, outage), branches = self._own_pairs, self.model.grid.branches
-        return [self.criterion.outages[k].name for k in outage], [
-            title(branches, b) for b in find(branch, self._lines)
-        ]
+        branch, outage = self._own_pairs
+        branches = [title(self.model.grid.branches, b) for b in find(branch, self._lines)]
+        return [self.criterion.outages[k].name for k in outage], branches
 
     def binding(self, point: core.Point) -> pd.DataFrame:
         """The pairs of the first period that are at or beyond their limits, the most costly first."""

@@ -18,12 +18,8 @@ TIE_BREAK = 1e-4
 
 class Storage(Feature):
     def __init__(self, model: Formulation, stores: Positions, hours: float) -> None:
-        units, homes, scale, tile = (
-            model.grid.generators,
-            model.homes.units[:, stores],
-            model.power_scale[stores],
-            model.tile,
-        )
+        units, homes = model.grid.generators, model.homes.units[:, stores]
+        scale, tile = model.power_scale[stores], model.tile
         self.model, self.stores, self.limits = model, stores, units.energy[stores, :2].T
         into, out_of = units.efficiency[stores].T
         self.gain, self.loss = hours * into, hours / out_of
@@ -61,13 +57,8 @@ class Storage(Feature):
         return {self.energy: None, self.law: None}
 
     def apply(self, solution: core.Solution, past: State, outlook: Outlook, state: State) -> State:
-        power, stores, (least, most), gain, loss = (
-            state.power.copy(),
-            self.stores,
-            self.limits,
-            self.gain,
-            self.loss,
-        )
+        power, stores, (least, most) = state.power.copy(), self.stores, self.limits
+        gain, loss = self.gain, self.loss
         # Power that goes in and comes out again within the period only burns energy.
         both = np.minimum(solution[self.charge], solution[self.discharge])[: len(stores)]
         kept = np.maximum(past.energy - both * (loss - gain), least - gain * np.maximum(power[stores], 0))

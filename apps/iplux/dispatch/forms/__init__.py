@@ -15,12 +15,10 @@ def choose(options: Options) -> type[Formulation]:
     if options.model not in list(FORMS):
         raise InputError(f"model must be {' or '.join(FORMS)}, not {options.model!r}.")
     form = FORMS[options.model]
-    for name, default, refusal in (
-        ("branch_model", "matpower", "the AC model has only one branch model. Leave --branch-model out."),
-        ("losses", False, "quadratic losses belong to the copper model. Add --model copper."),
-        ("contingencies", None, "contingencies belong to the DC model. Leave --model out."),
-    ):
-        given = getattr(options, name)
-        if name not in form.takes and given is not None and (default is None or given != default):
-            raise InputError(refusal)
+    if options.branch_model != "matpower" and "branch_model" not in form.takes:
+        raise InputError("the AC model has only one branch model. Leave --branch-model out.")
+    if options.losses and "losses" not in form.takes:
+        raise InputError("quadratic losses belong to the copper model. Add --model copper.")
+    if options.contingencies is not None and "contingencies" not in form.takes:
+        raise InputError("contingencies belong to the DC model. Leave --model out.")
     return form

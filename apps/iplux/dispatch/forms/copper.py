@@ -17,11 +17,8 @@ class Copper(Formulation):
         self._agents, self._agent = np.unique(self.homes.buses[0, self.own], return_inverse=True)
 
     def add_balance(self) -> core.Constraint:
-        units, terms, add = (
-            self.grid.generators,
-            self.withdrawals(self.area.islands),
-            self.problem.add_equality,
-        )
+        units, terms = self.grid.generators, self.withdrawals(self.area.islands)
+        add = self.problem.add_equality
         if self.area.losses:
             drawn, add = terms[self.power], self.problem.add_inequality
             lost = core.Quadratic(2 * units.loss).on(np.arange(len(units)), self.node[units.bus])

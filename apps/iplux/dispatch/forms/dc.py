@@ -27,10 +27,8 @@ class DC(Formulation):
         drop, self._shift = flow_law(self.grid, self.area.branch_model)
         self.flow_limits, self.angle_limited = flow_limits(self.grid, drop, self._shift)
         self.node, self._carries = np.arange(len(self.own)), np.isfinite(drop)
-        self.drop, usual = (
-            np.where(self._carries, drop, 0) / self.angle_unit,
-            self.area.typical.drop / self.angle_unit,
-        )
+        self.drop = np.where(self._carries, drop, 0) / self.angle_unit
+        usual = self.area.typical.drop / self.angle_unit
         self.flow = self.add_variables("flow", homes.branches, self.typical, h=self._box(self.flow_limits))
         scale = np.full(len(self.own), 2 * usual * self.typical * INNER_ANGLE_SCALE)
         scale[branches.end[homes.branches[0] != homes.buses[0, branches.end]]] /= INNER_ANGLE_SCALE
@@ -45,10 +43,10 @@ class DC(Formulation):
             self.add_rows("angle limits", at, terms, usual * self.typical)
 
     def add_balance(self) -> core.Constraint:
-        terms = self.withdrawals(len(self.own)) | {self.flow: self._across(np.arange(len(self.drop)), 1.0).T}
-        return self.add_rows(
-            "balance", self.homes.buses, terms, self.typical, -self.tile(self.grid.buses.demand)
-        )
+        buses, start, end = self.grid.buses, self.grid.branches.start, self.grid.branches.end
+        terms, each = self.withdrawals(len(buses)), np.arange(len(start))
+        terms[self.flow] = self.matrix((len(buses), len(each)), (start, each, 1.0), (end, each, -1.0))
+        return self.add_rows("balance", self.homes.buses, terms, self.typical, -self.tile(buses.demand))
 
     def set_demand(self, solver: core.Solver, demand: Numbers, reactive: Numbers) -> None:
         solver.update(self.balance, rhs=-demand.ravel())

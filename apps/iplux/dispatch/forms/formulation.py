@@ -49,7 +49,7 @@ class Formulation(ABC):
         # Dense rows travel along the lines. Outages link agents that no line joins.
         dense = not self.has_lines or area.caps or area.budget
         graph = along_lines(grid, self.homes.buses[0]) if dense and not area.outages else None
-        border = np.unique(self.homes.buses[0, ~self.own]).tolist()
+        border = sorted(set(self.homes.buses[0, ~self.own].tolist()))
         self.problem = core.Problem(
             graph, agents=[area.me] * area.private, private=area.private, neighbours=border
         )
@@ -123,7 +123,7 @@ class Formulation(ABC):
 
     def tile(self, values: Any) -> Any:
         """A number as it is. Values for one period, or already for each, as a block."""
-        if np.ndim(values) == 0:
+        if not isinstance(values, np.ndarray):
             return values
         return values.ravel() if self.periods == 1 or values.ndim == 2 else np.tile(values, self.periods)
 
@@ -141,6 +141,10 @@ class Formulation(ABC):
         """A row for each of the `chosen` among `count` things, in every period."""
         return self.matrix((len(chosen), count), (np.arange(len(chosen)), chosen, weight))
 
+    def placing(self, rows: Positions, count: int, weight: Numbers | float) -> sp.coo_array:
+        """A column for each of these among `count` rows, in every period."""
+        return self.matrix((count, len(rows)), (rows, np.arange(len(rows)), weight))
+
     def withdrawals(self, nodes: int) -> dict[core.Variable, Any]:
         """The terms of units and of shedding in a balance of so many nodes."""
         units, node = self.grid.generators, self.node
@@ -149,7 +153,7 @@ class Formulation(ABC):
         far = node[units.far_bus[link]], link, -units.gain[link]
         terms = {self.power: self.matrix((nodes, len(units)), near, far)}
         if self.shed is not None:
-            terms[self.shed] = self.picking(node[self.own], nodes, -1.0).T
+            terms[self.shed] = self.placing(node[self.own], nodes, -1.0)
         return terms
 
     def polynomial_cost(self, prices: Numbers | None = None) -> core.Function:

@@ -11,20 +11,16 @@ from iplux.dispatch.grid import Numbers
 def operating_point(model: Formulation, point: core.Point, outages: Numbers | float = 0.0) -> OperatingPoint:
     """The first period, with the border. Angles and energy prices do not yet refer to the reference buses."""
     units, network = model.grid.generators, model.read(point, outages)
-    power, price = (
-        model.by_period(point, model.power)[0],
-        model.by_period(point, model.balance)[0, model.node],
-    )
+    power = model.by_period(point, model.power)[0]
+    price = model.by_period(point, model.balance)[0, model.node]
     shed = np.zeros(len(price)) if model.shed is None else model.by_period(point, model.shed)[0]
     cap_prices = {name: max(float(point[row][0]), 0.0) for name, (_, row) in model.caps.items()}
     earned = price[units.bus] * (units.sign - 2 * model.area.losses * units.loss * power) + network.earned
     earned += np.where(units.far_bus >= 0, price[units.far_bus] * units.gain, 0)
     for name, (cap, _) in model.caps.items():
         earned[cap.members] -= cap_prices[name] * cap.slopes(power)
-    smooth, past = (
-        units.cost[:, 1] + 2 * units.cost[:, 2] * power,
-        power[units.kinks.generator] - units.kinks.at,
-    )
+    smooth = units.cost[:, 1] + 2 * units.cost[:, 2] * power
+    past = power[units.kinks.generator] - units.kinks.at
     # The cost's slope just below and just above each power.
     below, above = (
         model.priced * (smooth + np.bincount(units.kinks.generator, units.kinks.rise * side, len(units)))

@@ -42,11 +42,8 @@ class Schedule(Report):
     def __init__(self, stepper: Stepper, history: History, seconds: float) -> None:
         window, time, area = stepper.window, stepper.timeline, stepper.window.model.area
         self._window, self._history, self._security = window, history, window.security
-        self._units, self._following, self._away = (
-            area.inside.generators,
-            time.profile.generators,
-            stepper.dropouts.units,
-        )
+        self._units, self._following = area.inside.generators, time.profile.generators
+        self._away = stepper.dropouts.units
         self._index, self._private = time.profile.index(time.start, len(history)), area.private
         self.status, self.message, self.iterations = history.status, history.message, history.iterations
         self.agents, self.seconds, self.shed_cost = len(area.names), seconds, area.shed_cost

@@ -32,11 +32,8 @@ def account(
     """A row for each of the `columns`."""
     model, security, power = window.model, window.security, state.power
     assert model.shed is not None and model.area.shed_cost is not None
-    units, slack, demand = (
-        model.grid.generators,
-        model.by_period(solution, model.shed),
-        outlook.demand[0].sum(),
-    )
+    units, slack = model.grid.generators, model.by_period(solution, model.shed)
+    demand = outlook.demand[0].sum()
     values, drawn, costs = model.record(solution)
     planned = np.vstack([power, model.by_period(solution, model.power)[1:]])
     costs = costs + (units.costs(planned) + (outlook.prices - units.cost[:, 1]) * planned).sum(axis=1)

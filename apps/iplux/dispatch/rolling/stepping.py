@@ -39,11 +39,8 @@ class Stepper:
         past.power[outlook.away] = np.nan
         self.dropouts.trip(self.horizon.solver, k)
         window.load(self.horizon.solver, past, outlook)
-        mix = (
-            resembling(time.profile, time.start + k, window.periods)
-            if time.entering is None
-            else time.entering[k]
-        )
+        handed = time.entering
+        mix = resembling(time.profile, time.start + k, window.periods) if handed is None else handed[k]
         self.horizon.shift(window.entering(mix))
         solution = self._solve(past, outlook)
         if solution.certificate is not None:
@@ -53,18 +50,13 @@ class Stepper:
         elif solution.status == "locally_infeasible":
             return Step.failed(solution, solution.message)
         state = window.apply(solution, past, outlook)
-        return Step(
-            solution, state.packed(), account(window, solution, outlook, state, time.profile.generators)
-        )
+        values = account(window, solution, outlook, state, time.profile.generators)
+        return Step(solution, state.packed(), values)
 
     def _outlook(self, k: int, past: State) -> Outlook:
         """Silent units are held to the last plan. Where that ends, storage rests and the others stay."""
-        window, model, profile, session = (
-            self.window,
-            self.window.model,
-            self.timeline.profile,
-            self.horizon._session,
-        )
+        window, model = self.window, self.window.model
+        profile, session = self.timeline.profile, self.horizon._session
         now, periods, away = self.timeline.start + k, window.periods, self.dropouts.units(k)
         demand, available = profile.outlook(now, periods)
         lower, upper = window.limits(profile.generators, available)
@@ -85,7 +77,7 @@ class Stepper:
             return self.horizon.solver
 
         if window.security:
-            return OuterLoop(limits).run(
-                window.security.strategy(solver, limits.tol, renewed, outlook.exists.sum())
-            )
-        return OuterLoop(limits).run(window.model.rolling_strategy(solver, limits.tol))
+            strategy = window.security.strategy(solver, limits.tol, renewed, outlook.exists.sum())
+        else:
+            strategy = window.model.rolling_strategy(solver, limits.tol)
+        return OuterLoop(limits).run(strategy)

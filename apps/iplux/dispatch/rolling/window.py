@@ -37,16 +37,13 @@ class Window:
         return np.minimum(lower, upper), upper
 
     def load(self, solver: core.Solver, past: State, outlook: Outlook) -> None:
+        """Periods that do not exist are cut loose, by idle storage and free limits, and change nothing."""
         model, (demand, reactive, lower, upper, prices, exists, away) = self.model, outlook
         assert model.shed is not None
         if self._loaded is None or self._loaded.solver is not solver:
             self._loaded = Loaded(solver)
-        lower, upper, forced, idle = (
-            lower.copy(),
-            upper.copy(),
-            np.clip(0, lower, upper),
-            np.ix_(~exists, self.stores),
-        )
+        forced, idle = np.clip(0, lower, upper), np.ix_(~exists, self.stores)
+        lower, upper = lower.copy(), upper.copy()
         lower[idle] = upper[idle] = 0
         forced[:, self.ramped] = upper[:, self.ramped]
         model.set_demand(solver, demand, reactive)
@@ -57,13 +54,10 @@ class Window:
         if self._loaded.is_new("prices", prices):
             solver.update(model.power, f=model.polynomial_cost(prices))
         for cap, rows in model.caps.values():
-            # A reserve is what lies below the power that is available, which may be less than the maximum.
-            lost = (
-                (model.upper[cap.members] - upper[:, cap.members]).sum(axis=1)
-                if cap.kind == "reserve"
-                else -cap.at_rest(away)
-            )
-            solver.update(rows, rhs=np.where(exists, cap.rhs - lost, np.inf))
+            rhs = cap.rhs + cap.at_rest(away)
+            if cap.kind == "reserve":  # it lies below the power that is available, not below the maximum
+                rhs = cap.rhs - (model.upper[cap.members] - upper[:, cap.members]).sum(axis=1)
+            solver.update(rows, rhs=np.where(exists, rhs, np.inf))
         for feature in self._features:
             feature.load(self._loaded, past, outlook)
 
@@ -76,13 +70,10 @@ class Window:
 
     def apply(self, solution: core.Solution, past: State, outlook: Outlook) -> State:
         """The state after the plan's first period."""
-        plan, pairs = (
-            self.model.by_period(solution, self.model.power),
-            self.security.pairs if self.security else None,
-        )
-        state = past._replace(
-            plan=None if past.plan is None else plan, pairs=pairs, power=outlook.allowed(plan[0])
-        )
+        plan = self.model.by_period(solution, self.model.power)
+        pairs = self.security.pairs if self.security else None
+        kept = None if past.plan is None else plan
+        state = State(kept, pairs, outlook.allowed(plan[0]), past.energy, past.emitted)
         for feature in self._features:
             state = feature.apply(solution, past, outlook, state)
         return state

@@ -57,19 +57,12 @@ def columns(self: Statement) -> Columns:
 
 
 def record(self: Statement, point: core.Point) -> Record:
-    ac, buses, branches, units = (
-        read(self, point, 0.0).ac,
-        self.grid.buses,
-        self.grid.branches,
-        self.area.inside.generators,
-    )
+    ac, buses = read(self, point, 0.0).ac, self.grid.buses
+    branches, units = self.grid.branches, self.area.inside.generators
     assert ac is not None
     shunts = buses.shunt.real @ (ac.voltage**2 - 1) + buses.open_ends.real @ ac.voltage**2
-    sent, received, reactive = (
-        ac.sent.real,
-        ac.received.real,
-        self.by_period(point, self.reactive)[:, : len(units)],
-    )
+    sent, received = ac.sent.real, ac.received.real
+    reactive = self.by_period(point, self.reactive)[:, : len(units)]
     values = {
         "flows": sent,
         "voltages": ac.voltage[self.own],
@@ -106,10 +99,8 @@ def exceeded(model: Statement, point: core.Point) -> pd.DataFrame:
     ):
         weight = abs(pairs[0] - pairs[1]) / size
         for k in np.flatnonzero(weight > NOTICEABLE):
-            element, label = (
-                "bus" if isinstance(table, Buses) else table.element[which[k]],
-                table.label[which[k]],
-            )
+            element = "bus" if isinstance(table, Buses) else table.element[which[k]]
+            label = table.label[which[k]]
             value, limit = shown(pairs[:, k])
             side = "above" if value > limit else "below"
             text = f"the {what} {element} {label} is {value:.5g}{unit}, {side} its limit of {limit:.5g}"

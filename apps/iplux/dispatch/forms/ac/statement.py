@@ -1,6 +1,5 @@
 """The variables and rows of the AC form, and the series of convex problems that solves them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -34,11 +33,8 @@ class Statement(Formulation):
     def add_network(self) -> None:
         grid, units, (buses, _, branches) = self.grid, self.grid.generators, self.homes
         self.node, self.price = np.arange(len(grid.buses)), self.area.typical.price if self.priced else 1.0
-        power, size, usual = (
-            self.typical / grid.base_mva,
-            abs(grid.branches.impedance),
-            self.area.typical.impedance,
-        )
+        power, size = self.typical / grid.base_mva, abs(grid.branches.impedance)
+        usual = self.area.typical.impedance
         drop, self._drop_unit = usual * power, power * np.maximum(size, usual / 100)
         self.equations = eq = Equations(grid, self.periods, self.price * grid.base_mva, power, drop)
         rated = [branches[:, eq.rated]] * 2
@@ -49,32 +45,26 @@ class Statement(Formulation):
         self.network = self.add_variables("network", _stacked(*homes), sizes, h=self._limits(soft))
 
         self.links = links = np.flatnonzero(units.far_bus >= 0)
-        on = np.append(units.in_service, units.in_service[links])[:, None]
-        self.reactive_limits = np.where(
-            on, np.vstack([units.reactive_limits, units.far_reactive_limits[links]]), 0
-        ).T
+        on, limits = np.append(units.in_service, units.in_service[links]), units.reactive_limits
+        self.reactive_limits = np.where(on, np.vstack([limits, units.far_reactive_limits[links]]).T, 0)
         self._tied = tied = np.flatnonzero(np.isfinite(units.reactive_ratio) & units.in_service)
         self._drop_implied_limits()
-        at = _stacked(
-            self.homes.units, np.array([buses[0, units.far_bus[links]], self.homes.units[1, links]])
-        )
+        at = self.homes.units
+        at = _stacked(at, np.array([buses[0, units.far_bus[links]], at[1, links]]))
         sizes = scale(np.diff(self.reactive_limits, axis=0)[0], self.typical)
         self.reactive = self.add_variables("reactive power", at, sizes, h=self._reactive_costs(soft))
         self.slack = self.add_variables("slack", _stacked(*[buses[:, self.own]] * 2), self.typical / 10)
         if len(tied):
             q, p = self.picking(tied, len(on)), self.picking(tied, len(units), -units.reactive_ratio[tied])
-            terms = {self.reactive: q, self.power: p}
-            self._power_factors = self.add_rows(
-                "power factors", self.homes.units[:, tied], terms, self.typical
-            )
+            at, terms = self.homes.units[:, tied], {self.reactive: q, self.power: p}
+            self._power_factors = self.add_rows("power factors", at, terms, self.typical)
 
         pattern = eq.jacobian(np.ones(eq.size))
         pattern.data[:] = 1
         current = power / np.maximum(size, 0.01 * usual).clip(0.1 / power)
         unit = np.concatenate([current, self._drop_unit, np.full(2 * len(eq.rated), power)])
-        self.laws = self.add_rows(
-            "branch laws", _stacked(branches, branches, *rated), {self.network: pattern}, unit
-        )
+        at = _stacked(branches, branches, *rated)
+        self.laws = self.add_rows("branch laws", at, {self.network: pattern}, unit)
 
     def add_balance(self) -> core.Constraint:
         """In MW and Mvar."""
@@ -82,35 +72,36 @@ class Statement(Formulation):
         n, own, homes = len(buses), self.node[self.own], self.homes
         self._linear: list[tuple[core.Constraint, sp.coo_array]] = []
         sign = np.append(units.sign, np.ones(len(self.links)))
-        q_terms = {self.reactive: self.picking(np.append(units.bus, units.far_bus[self.links]), n, -sign).T}
+        q_terms = {self.reactive: self.placing(np.append(units.bus, units.far_bus[self.links]), n, -sign)}
         if self.shed is not None:
             # Load is shed at its power factor.
             loaded = (buses.load > 0) & (buses.demand > 0)
             ratio = np.divide(buses.reactive_load, buses.load, out=np.zeros(n), where=loaded)
-            q_terms[self.shed] = self.picking(own, n, -ratio[own]).T
+            q_terms[self.shed] = self.placing(own, n, -ratio[own])
         balances = (
             ("balance", 1, self.withdrawals(n), buses.shunt.real - buses.demand),
             ("reactive balance", -1j, q_terms, -buses.reactive),
         )
         for k, (name, weight, terms, rhs) in enumerate(balances):
-            drawn = matrix(
+            terms[self.network] = matrix(
                 (n * self.periods, eq.size),
                 (eq.each(self.node, n), eq.at.v, self.tile(weight * (buses.shunt + buses.open_ends)).real),
                 *((eq.start, *slope) for slope in eq.sent.slopes(weight * base)),
                 *((eq.end, *slope) for slope in eq.received.slopes(-weight * base)),
             )
             terms[self.slack] = self.matrix((n, 2 * len(own)), (own, own + k * len(own), -1.0))
-            self._add_linear(name, homes.buses, drawn, self.typical, terms, self.tile(rhs))
+            self._add_linear(name, homes.buses, terms, self.typical, self.tile(rhs))
         (balance, _), (self.reactive_balance, _) = self._linear
 
         at, each = eq.at, np.arange(len(eq.z))
         drop = (each, eq.sent.v, eq.ratio), (each, eq.received.v, -1.0), (each, at.current, abs(eq.z) ** 2)
         law = matrix((len(each), eq.size), *drop, (each, at.p, -2 * eq.z.real), (each, at.q, -2 * eq.z.imag))
-        self._add_linear("voltage drop", homes.branches, law, self._drop_unit)
+        self._add_linear("voltage drop", homes.branches, {self.network: law}, self._drop_unit)
         limited, each = eq.each(eq.limited, len(self._drop_unit)), np.arange(len(at.spread))
         ends = (each, at.angle[eq.start[limited]], 1.0), (each, at.angle[eq.end[limited]], -1.0)
         law = matrix((len(each), eq.size), *ends, (each, at.spread, -1.0))
-        self._add_linear("angle limits", homes.branches[:, eq.limited], law, self._drop_unit[eq.limited])
+        unit = self._drop_unit[eq.limited]
+        self._add_linear("angle limits", homes.branches[:, eq.limited], {self.network: law}, unit)
         return balance
 
     def set_demand(self, solver: core.Solver, demand: Numbers, reactive: Numbers) -> None:
@@ -150,27 +141,16 @@ class Statement(Formulation):
         implied = np.isclose(ends.clip(lower, upper), ends, rtol=1e-12, atol=0).all(axis=0)
         self.reactive_limits[:, tied[implied]] = [[-np.inf], [np.inf]]
 
-    def _add_linear(
-        self,
-        name: str,
-        homes: Positions,
-        terms: sp.coo_array,
-        unit: Any,
-        others: Mapping = {},
-        rhs: Any = 0.0,
-    ) -> None:
+    def _add_linear(self, name: str, homes: Positions, terms: dict, unit: Any, rhs: Any = 0.0) -> None:
         if homes.size:
-            terms.eliminate_zeros()
-            self._linear.append(
-                (self.add_rows(name, homes, {self.network: terms, **others}, unit, rhs), terms)
-            )
+            terms[self.network].eliminate_zeros()
+            self._linear.append((self.add_rows(name, homes, terms, unit, rhs), terms[self.network]))
 
     def _bounds(self) -> Numbers:
         grid, eq = self.grid, self.equations
         bounds = np.full((2, eq.size), [[-np.inf], [np.inf]])
-        bounds[:, eq.at.v] = np.tile(
-            np.maximum(grid.buses.voltage_limits.clip(0).T ** 2, LEAST_V), self.periods
-        )
+        squares = np.maximum(grid.buses.voltage_limits.clip(0).T ** 2, LEAST_V)
+        bounds[:, eq.at.v] = np.tile(squares, self.periods)
         bounds[1, eq.at.loading] = eq.rating
         if self.priced:
             most = FENCE * eq.largest_flows(np.nan_to_num(bounds[1], posinf=HIGHEST_V))
@@ -199,9 +179,8 @@ class Statement(Formulation):
     def _reactive_costs(self, soft_periods: Flags) -> core.Function:
         lower, upper = map(self.tile, self.reactive_limits)
         soft = soft_periods.repeat(self.reactive_limits.shape[1]) & (lower < upper)
-        limits = core.Hinge(self._excess_price * soft, lower, upper) + core.Box(
-            np.where(soft, -np.inf, lower), np.where(soft, np.inf, upper)
-        )
+        hard = core.Box(np.where(soft, -np.inf, lower), np.where(soft, np.inf, upper))
+        limits = core.Hinge(self._excess_price * soft, lower, upper) + hard
         if not self.priced:
             return limits
         units, count = self.grid.generators, self.reactive_limits.shape[1]
