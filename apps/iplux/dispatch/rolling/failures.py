@@ -21,7 +21,8 @@ def reason(window: Window, solution: core.Solution) -> str:
     if security and (weights := security.after(proof).price.sum(axis=0)).any():
         outages, branches = security.names()
         named = [f"{branches[k]} after the outage of {outages[k]}" for k in heaviest(weights)]
+    others = "the branches or other areas" if model.area.private else "the branches"
     return (
-        f"infeasible: the limits of {listing(named) or 'the branches'} cannot all hold over the horizon, "
+        f"infeasible: the limits of {listing(named) or others} cannot all hold over the horizon, "
         "even with unserved load and surplus. Relax one of them."
     )
