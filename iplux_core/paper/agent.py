@@ -8,6 +8,7 @@
 θ has the agent's term of each row that it takes part in or owns, in the order of their roles.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 
 from iplux_core.arrays import Index, Mask, Vector
 from iplux_core.paper.post import Messages
+from iplux_core.paper.rescaling import gram, inverse
 
 
 class Parameters(NamedTuple):
@@ -56,8 +58,9 @@ class Links:
 
 class Agent:
     proximity: Vector
-    gain: Vector
-    """α + γλ² for each variable, and a factor on each sparse equality's r̃, as `rescaling` sets them."""
+    """α + γλ², in each variable's stated unit."""
+    whiten: Callable[[Vector], Vector] | None = None
+    """S⁻¹ of `rescaling`, for the sparse equalities that this agent owns."""
 
     def __init__(
         self, rows: Index, owner: Index, role: Index, weights: dict[int, float], A: sp.csr_array
@@ -74,7 +77,8 @@ class Agent:
         self.queued = span(Role.DENSE_INEQUALITY, Role.OWN_INEQUALITY)
         self.equalities = span(Role.OWN_EQUALITY, Role.OTHER_EQUALITY)
         self.own_equalities = span(Role.OWN_EQUALITY, Role.OWN_EQUALITY)
-        At = A[self.equalities].T
+        self.A = A[self.equalities]
+        At = self.A.T
         self.At = At.toarray() if At.shape[0] * At.shape[1] < 10_000 else At
         others = np.unique(owner[(role == Role.OTHER_INEQUALITY) | (role == Role.OTHER_EQUALITY)])
         self.owners = Links({j: np.flatnonzero(owner == j) for j in others.tolist()}, self.equalities)
@@ -88,6 +92,15 @@ class Agent:
         place = {row: k for k, row in enumerate(self.rows.tolist())}
         members = {j: np.array([place[int(row)] for row in rows]) for j, rows in sorted(inbox.items())}
         self.members = Links(members, self.equalities)
+
+    def send_grams(self, weights: Vector) -> Messages:
+        """This agent's part of each owner's S. The weights are n d²."""
+        return {j: gram(self.A[places], weights) for j, places in self.owners.equalities.items()}
+
+    def receive_grams(self, weights: Vector, inbox: Messages) -> None:
+        if len(own := np.arange(len(self.rows[self.own_equalities]))):
+            grams = [(places, inbox[j]) for j, places in self.members.equalities.items()]
+            self.whiten = inverse([(own, gram(self.A[own], weights)), *grams], len(own))
 
     def remembered_rows(self) -> list[Index]:
         return [
@@ -151,7 +164,9 @@ class Agent:
             self.sums[places] += inbox[j]
         totals = self.sums.copy()
         totals[self.of_t] -= self.t
-        self.s, self.r_tilde = totals[self.queued], self.gain * totals[self.equalities]
+        if self.whiten:
+            totals[self.own_equalities] = self.whiten(totals[self.own_equalities])
+        self.s, self.r_tilde = totals[self.queued], totals[self.equalities]
         return {j: self.r_tilde[places] for j, places in self.members.equalities.items()}
 
     def receive_residuals(self, inbox: Messages) -> None:

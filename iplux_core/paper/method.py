@@ -5,42 +5,41 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from iplux_core.arrays import Index
+from iplux_core.arrays import Index, Vector
 from iplux_core.functions.terms import Kind
 from iplux_core.local.subproblems import Subproblems
 from iplux_core.method import Iterate, Labels, Method
 from iplux_core.numerics.graph import metropolis_weights
+from iplux_core.paper import theorem
 from iplux_core.paper.agent import Agent, Parameters, Role, roles
 from iplux_core.paper.optimality import as_iterate, judge
 from iplux_core.paper.post import Messages, Post
-from iplux_core.paper.rescaling import Units
+from iplux_core.paper.rescaling import owner_counts
 from iplux_core.placement.shard import Shard
 from iplux_core.problems.solution import Residuals, Status
 
-RESCALED_MAX_ITER = 100_000
+FLAT_MAX_ITER = 100_000
+"""For a rescaled problem in which most costs are linear, since nothing damps its oscillations."""
 
 
 class PaperMethod(Method):
-    """Its state is x, followed by each agent's memory."""
+    """Its state is x, followed by each agent's memory.
+
+    `choose` gives the parameters, and the squared units of `rescaling` if they are meant for those.
+    """
 
     def __init__(
-        self,
-        shard: Shard,
-        choose: Callable[[Subproblems], Parameters],
-        rescale: Callable[[Shard], Units | None],
-        *,
-        exact: bool,
+        self, shard: Shard, choose: Callable[[Subproblems], tuple[Parameters, Vector | None]], *, exact: bool
     ) -> None:
         self.shard, self.choose, self.exact, layout = shard, choose, exact, shard.layout
         self.local = local = Subproblems(shard)
-        self._rescale = rescale
-        self._choose_steps()
         self.post = Post(shard)
         self.role = roles(local.agent, layout.owner[local.row], layout.inequality[local.row])
         self.columns = _places(shard.holder, shard.agents, np.zeros(shard.size, np.intp))
         self.pairs = _places(local.agent, shard.agents, self.role)
         self.agents = self._create_agents()
         self._talk("rows", Agent.introduce, Agent.meet)
+        self._choose_steps()
         self.reset()
 
     def reset(self) -> None:
@@ -69,10 +68,7 @@ class PaperMethod(Method):
         for i, agent in self.agents.items():
             memory = [self.state[end : (end := end + len(rows))] for rows in agent.remembered_rows()]
             agent.initialise(self.parameters, self.x[self.columns[i]], theta[self.pairs[i]], memory)
-            agent.proximity, agent.gain = (
-                self._proximity[self.columns[i]],
-                self._gain[agent.rows[agent.equalities]],
-            )
+            agent.proximity = self._proximity[self.columns[i]]
         if warm:
             self._talk("multipliers", Agent.send_multipliers, Agent.receive_multipliers)
         self._talk("prices", Agent.send_prices, Agent.receive_prices)
@@ -123,11 +119,18 @@ class PaperMethod(Method):
         return self.iterate()._replace(x=self._x_sum / max(self._iteration, 1))
 
     def _choose_steps(self) -> None:
-        shard, self.parameters = self.shard, self.choose(self.local)
-        as_stated = Units(np.full(shard.size, self.parameters.proximity), np.ones(len(shard.layout.owner)))
-        units = self._rescale(shard)
-        self._proximity, self._gain = units or as_stated
-        self.default_max_iter = Method.default_max_iter if units is None else RESCALED_MAX_ITER
+        shard, (self.parameters, squared_units) = self.shard, self.choose(self.local)
+        self._proximity = np.full(shard.size, self.parameters.proximity)
+        if squared_units is None:
+            return
+        self._proximity /= squared_units
+        weights = owner_counts(shard) * squared_units
+        grams = {i: agent.send_grams(weights[self.columns[i]]) for i, agent in self.agents.items()}
+        for i, inbox in self.post.deliver("grams", grams).items():
+            self.agents[i].receive_grams(weights[self.columns[i]], inbox)
+        bends = theorem.bends(shard, np.ones(shard.size))
+        curved, variables = shard.comms.total((bends > 0).sum(), shard.size)
+        self.default_max_iter = Method.default_max_iter if curved > variables / 2 else FLAT_MAX_ITER
 
     def _check(self) -> Residuals:
         """x minimises L_i, so the terms in which that differs from the Lagrangian give a subgradient."""

@@ -1,52 +1,64 @@
-"""Units in which Algorithm 1 is quick, for a problem of sparse equalities whose variables have stated scales.
+"""An equal problem on which Algorithm 1 is quick, where all constraints are sparse equalities.
 
-With variable j measured in proximity_j^-½ and row i multiplied by gain_i^½, Theorem 1 holds for α = γλ² = ½.
+Variable j is measured in units of d_j. Owner i multiplies its rows A_i by S_i^-½, where
+S_i ≻ A_i diag(n_j d_j²) A_iᵀ and n_j counts the owners whose rows touch j. Each owner then adds at most
+1 / n_j to (B^s)ᵀB^s on its variables, so |B^s| ≤ 1.
+
+The agents keep x and ṽ in the stated units. All that changes is that α + γλ² is divided by d_j², and that
+an owner multiplies its residuals by S_i⁻¹.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from iplux_core.arrays import Vector, add_up
+from iplux_core.arrays import Index, Vector, add_up, distinct_pairs, largest
 from iplux_core.functions.terms import Kind
 from iplux_core.paper import theorem
 from iplux_core.placement.shard import Shard
+from iplux_core.placement.sizes import column_scales, curvatures, home
 
-PASSES = 10
-BALANCE = 0.5
-"""Of prices against variables, as a share of the typical cost."""
-
-
-class Units(NamedTuple):
-    proximity: Vector
-    """α + γλ² for each variable, in its own unit."""
-    gain: Vector
-    """The factor on γ for each row."""
+CURVATURE = 0.25
+"""The most that a cost bends in the new units."""
+RIDGE = 1e-8
+"""The share of its diagonal that S gains, since an owner's rows may depend on each other."""
 
 
-def find_units(shard: Shard, gamma: float) -> Units | None:
-    """Even out the sums of |B^s| by rows and by columns. Only a count and the typical cost are global."""
-    layout, (row, column, value, _) = shard.layout, shard.coupling[Kind.LINEAR]
-    bend = theorem.bends(shard)
-    unfit = np.isnan(shard.scale).any() or not np.isfinite(bend).all()
-    if not len(layout.owner) or layout.inequality.any() or len(layout.dense) or shard.comms.anywhere(unfit):
-        return None
-    curved, variables = shard.comms.total((bend > 0).sum(), shard.size)
-    if curved > variables / 2:  # as in MPC, where the stated units are several times quicker
-        return None
-    size, entries = shard.scale.copy(), abs(value)
-
-    def row_factors() -> Vector:
-        sums = shard.row_totals(add_up(row, entries * size[column], len(layout.owner)))
-        return 1 / np.where(sums > 0, sums, 1)
-
-    for _ in range(PASSES):
-        sums = add_up(column, entries * row_factors()[row], shard.size) * size
-        size /= np.sqrt(np.where(sums > 0, sums, 1))
-    costs = (abs(shard.f.gradient(np.zeros(shard.size))) + bend * size) * size
+def squared_units(shard: Shard) -> Vector:
+    """d². Only the typical cost is global, and the level of scales that are not stated."""
+    size = column_scales(shard)
+    bend = theorem.bends(shard, size) + curvatures(shard.h, shard.size)
+    start = home(shard.objective, np.zeros(shard.size), shard.h.bounds(shard.size))
+    costs = (abs(shard.objective.gradient(start)) + bend * size) * size
     logarithms, count = shard.comms.total(np.log(costs[costs > 0]).sum(), (costs > 0).sum())
-    cost, factors = BALANCE * np.exp(logarithms / max(count, 1)), row_factors()
-    # Rows of sum 1 make the column sums a bound on the squared norm.
-    coupling = gamma * cost * add_up(column, entries * factors[row], shard.size) / size
-    least = np.maximum(bend, coupling)
-    return Units(2 * np.where(least > 0, least, cost / size**2), cost * factors**2)
+    stiffness = np.maximum(bend / CURVATURE, np.exp(logarithms / max(count, 1)) / size**2)
+    # The prox of a joint function takes one step for all its variables.
+    tied = np.concatenate([shard.holder[:0], *(joint.columns for joint in shard.h.joints)])
+    holder = shard.holder[tied]
+    stiffness[tied] = largest(holder, stiffness[tied], len(shard.layout.agents))[holder]
+    return 1 / stiffness
+
+
+def owner_counts(shard: Shard) -> Vector:
+    """n"""
+    row, column, value, _ = shard.coupling[Kind.LINEAR]
+    column = distinct_pairs(column[value != 0], shard.layout.owner[row[value != 0]])[0]
+    return add_up(column, np.ones(len(column)), shard.size)
+
+
+def gram(A: sp.csr_array, weights: Vector) -> Vector:
+    """A diag(weights) Aᵀ as rows, columns and values. Their number does not depend on the weights."""
+    row, column = (abs(A) @ abs(A).T + sp.eye_array(A.shape[0])).nonzero()
+    return np.concatenate([row, column, (A @ sp.diags_array(weights) @ A.T).tocsr()[row, column]])
+
+
+def inverse(grams: list[tuple[Index, Vector]], size: int) -> Callable[[Vector], Vector]:
+    """Multiplication by S⁻¹, from each member's places among the owner's rows and its `gram`."""
+    S = sp.csc_array((size, size))
+    for places, entries in grams:
+        row, column, value = entries.reshape(3, -1)
+        S += sp.csc_array((value, (places[row.astype(int)], places[column.astype(int)])), shape=S.shape)
+    S += sp.diags_array(np.where(S.diagonal() > 0, RIDGE * S.diagonal(), 1))
+    return splu(S.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve

@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 from numbers import Real
 
+from iplux_core.arrays import Vector
 from iplux_core.errors import InputError
 from iplux_core.local.subproblems import Subproblems
 from iplux_core.paper import theorem
 from iplux_core.paper.agent import Parameters
 from iplux_core.paper.method import PaperMethod
-from iplux_core.paper.rescaling import Units, find_units
+from iplux_core.paper.rescaling import CURVATURE, squared_units
 from iplux_core.placement.shard import Shard
 
 
@@ -31,11 +32,14 @@ class Paper:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
-        return PaperMethod(shard, self._parameters, self._units, exact=self.exact)
+        return PaperMethod(shard, self._steps, exact=self.exact)
 
-    def _units(self, shard: Shard) -> Units | None:
+    def _steps(self, local: Subproblems) -> tuple[Parameters, Vector | None]:
         """Steps that the user gives are meant for the problem as it is stated."""
-        return find_units(shard, self.gamma) if self == Paper(gamma=self.gamma, rho=self.rho) else None
+        shard, parameters = local.shard, self._parameters(local)
+        if self != Paper(gamma=self.gamma, rho=self.rho) or _kinds(shard) != {"2d"}:
+            return parameters, None
+        return parameters._replace(alpha=CURVATURE, lam=1.0), squared_units(shard)
 
     def _parameters(self, local: Subproblems) -> Parameters:
         alpha = self.alpha
@@ -60,9 +64,7 @@ class BuildingBlock(Paper):
     covers: str = "2d"
 
     def __call__(self, shard: Shard) -> PaperMethod:
-        layout = shard.layout
-        kinds = {("2d", "2c", "2b", "2a")[k] for k in (2 * (layout.owner < 0) + layout.inequality).tolist()}
-        if others := sorted(kinds - {self.covers}):
+        if others := sorted(_kinds(shard) - {self.covers}):
             raise InputError(
                 f"this method covers only constraints of kind ({self.covers}), but the problem has "
                 f"({'), ('.join(others)}). Use method='paper' or 'tuned'"
@@ -73,6 +75,11 @@ class BuildingBlock(Paper):
         parameters = super()._parameters(local)
         # Section III-A needs no proximal term beyond γλ².
         return parameters._replace(alpha=0.0) if self.covers == "2d" and parameters.lam else parameters
+
+
+def _kinds(shard: Shard) -> set[str]:
+    layout = shard.layout
+    return {("2d", "2c", "2b", "2a")[k] for k in (2 * (layout.owner < 0) + layout.inequality).tolist()}
 
 
 BUILDING_BLOCKS = {

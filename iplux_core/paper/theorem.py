@@ -19,12 +19,15 @@ def sparse_norm(shard: Shard) -> float:
 
 def smoothness(shard: Shard) -> float:
     """L_f"""
-    return shard.comms.maximum(bends(shard).max(initial=0))[0]
+    return shard.comms.maximum(bends(shard, np.ones(shard.size)).max(initial=0))[0]
 
 
-def bends(shard: Shard) -> Vector:
-    """A diagonal above the Hessian of f."""
-    _, column, bend, _ = _curvature(shard.f, _Domain(shard))
+def bends(shard: Shard, size: Vector) -> Vector:
+    """A diagonal above the Hessian of f, by Gershgorin's theorem for variables in units of `size`."""
+    products = shard.f[Kind.PRODUCT]
+    products = products._replace(weight=products.weight * size[products.partner] / size[products.column])
+    f = Terms({**shard.f.entries, Kind.PRODUCT: products}, shard.f.joints)
+    _, column, bend, _ = _curvature(f, _Domain(shard))
     return add_up(column, bend, shard.size)
 
 
