@@ -36,7 +36,7 @@ class Stepper:
         if window.security and past.pairs is not None and window.security.restore(past.pairs):
             self.horizon.renew(window.model.strides())
         outlook = self._outlook(k, past)
-        past.power[outlook.away] = np.nan
+        self._start_and_stop(k, past, outlook)
         self.dropouts.trip(self.horizon.solver, k)
         window.load(self.horizon.solver, past, outlook)
         handed = time.entering
@@ -68,6 +68,17 @@ class Stepper:
         lower[:, away] = upper[:, away] = 0
         reactive, prices = profile.reactive_outlook(now, periods), profile.price_outlook(now, periods)
         return Outlook(demand, reactive, lower, upper, prices, now + np.arange(periods) < len(profile), away)
+
+    def _start_and_stop(self, k: int, past: State, outlook: Outlook) -> None:
+        """A unit drops out at once. One that returns reaches its minimum, even if its ramp is less."""
+        units, hours, back = (
+            self.window.model.grid.generators,
+            self.timeline.profile.hours,
+            self.dropouts.units(k - 1),
+        )
+        lowest, highest = outlook.lower[0] - hours * units.ramp, outlook.upper[0] + hours * units.fall
+        past.power[back] = np.clip(0, lowest[back], highest[back])
+        past.power[outlook.away] = np.nan
 
     def _solve(self, past: State, outlook: Outlook) -> core.Solution:
         window, solver, limits = self.window, self.horizon.solver, self.horizon.limits

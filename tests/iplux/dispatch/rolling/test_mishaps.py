@@ -63,3 +63,11 @@ def test_an_hour_beyond_the_voltage_limit_leaves_the_others_right(horizon):
 def test_a_plan_beyond_the_limit_is_refused_at_once():
     with pytest.raises(iplux.InputError, match="the limit is 3,000,000"):
         schedule("case300", "rts79", horizon=8000)
+
+
+def test_a_unit_that_returns_starts_at_its_minimum_and_ramps_from_there():
+    units = pd.DataFrame(
+        {"name": ["coal", "gas"], "b": [10, 50], "min": [40, 0], "max": 200, "ramp": [15, None]}
+    )
+    day = schedule(units, pd.Series([1.0] * 4, name="factor"), demand=100, horizon=2, absent={"coal": (1, 2)})
+    assert day.generation.coal.to_numpy() == pytest.approx([100, 0, 40, 55], abs=1e-2)
