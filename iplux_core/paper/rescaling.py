@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from iplux_core.arrays import Index, Vector, add_up, distinct_pairs, largest
+from iplux_core.arrays import Index, Mask, Vector, add_up, distinct_pairs, largest
 from iplux_core.functions.terms import Kind
 from iplux_core.paper import theorem
 from iplux_core.placement.shard import Shard
@@ -22,6 +22,7 @@ from iplux_core.placement.sizes import column_scales, curvatures, home
 
 CURVATURE = 0.25
 """The most that a cost bends in the new units."""
+PASSES = 10
 RIDGE = 1e-8
 """The share of its diagonal that S gains, since an owner's rows may depend on each other."""
 
@@ -33,12 +34,27 @@ def squared_units(shard: Shard) -> Vector:
     start = home(shard.objective, np.zeros(shard.size), shard.h.bounds(shard.size))
     costs = (abs(shard.objective.gradient(start)) + bend * size) * size
     logarithms, count = shard.comms.total(np.log(costs[costs > 0]).sum(), (costs > 0).sum())
+    size = _restrained(shard, size, (bend == 0) & (owner_counts(shard) > 1))
     stiffness = np.maximum(bend / CURVATURE, np.exp(logarithms / max(count, 1)) / size**2)
     # The prox of a joint function takes one step for all its variables.
     tied = np.concatenate([shard.holder[:0], *(joint.columns for joint in shard.h.joints)])
     holder = shard.holder[tied]
     stiffness[tied] = largest(holder, stiffness[tied], len(shard.layout.agents))[holder]
     return 1 / stiffness
+
+
+def _restrained(shard: Shard, size: Vector, chosen: Mask) -> Vector:
+    """Shrink chosen sizes until their shares of their rows add up to 1.
+
+    A large flat variable that several owners share would otherwise slow the prices of all its rows.
+    """
+    (row, column, value, _), rows = shard.coupling[Kind.LINEAR], len(shard.layout.owner)
+    for _ in range(PASSES):
+        terms = abs(value) * size[column]
+        totals = shard.row_totals(add_up(row, terms, rows))
+        shares = add_up(column, terms / np.where(totals > 0, totals, 1)[row], shard.size)
+        size = size / np.sqrt(np.where(chosen, np.maximum(shares, 1), 1))
+    return size
 
 
 def owner_counts(shard: Shard) -> Vector:

@@ -104,6 +104,16 @@ def test_the_variables_of_a_joint_function_share_a_unit():
     assert_allclose(core.solve(problem, "paper").x, x.value, atol=1e-4)
 
 
+def test_a_shared_flat_variable_with_a_large_scale_does_not_stall_the_prices():
+    problem = core.Problem()
+    ends = problem.add_variables("ends", [0, 1], f=core.Quadratic(1, [1, 3]), scale=1)
+    middle = problem.add_variables("middle", [0], scale=50)
+    problem.add_equality("agree", {ends: np.eye(2), middle: -np.ones((2, 1))}, owner=[0, 1])
+    solution = core.solve(problem, "paper", max_iter=1000)
+    assert solution.status == "optimal"
+    assert_allclose(solution.x, 2, atol=1e-4)
+
+
 def test_steps_that_the_user_gives_are_for_the_stated_problem():
     s = Stacked(0, ["2d"])
     for settings in core.Paper(alpha=9), core.Paper(lam=6):
