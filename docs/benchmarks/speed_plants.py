@@ -74,13 +74,13 @@ def by_osqp(case, steps):
 
 
 def measure(case, peers=True):
-    """Our median iterations, and for each solver the median seconds of a warm step and the largest error."""
-    steps, runs, iterations = list(steps_of(case)), [[], [], []], []
+    """Our mean iterations and rounds; for each solver a warm step's median seconds and the largest error."""
+    steps, runs = list(steps_of(case)), [[], [], []]
     right, room = np.array([step[3] for step in steps]), np.subtract(case.u_hi, case.u_lo)
     for _ in range(ROUNDS):
         controller = controller_of(case)
         found = [timed(partial(controller.step, x, **ours)) for x, ours, _, _ in steps]
-        iterations = [step.iterations for _, step in found[1:]]
+        counts = [(step.iterations, step.solution.traffic.rounds) for _, step in found[1:]]
         runs[0].append([(seconds, step.u) for seconds, step in found])
         if peers:
             runs[1].append(list(by_osqp(case, steps)))
@@ -89,7 +89,7 @@ def measure(case, peers=True):
                 [(seconds, v[case.horizon * len(case.A) :][: right.shape[1]]) for seconds, v in found]
             )
     width = np.where(room < 1e15, room, np.ptp(right, axis=0))
-    return np.median(iterations), [
+    return np.mean(counts, axis=0), [
         (
             np.median([seconds for run in own for seconds, _ in run[1:]]),
             (abs([u for _, u in own[0]] - right) / width).max(),
@@ -99,11 +99,12 @@ def measure(case, peers=True):
 
 
 def main(path, *names):
-    heading("Plant", "Iterations", "IPLUX (ms)", "OSQP (ms)", "Ratio", "Clarabel (ms)", "Ratio", "Errors")
+    times = "IPLUX (ms)", "OSQP (ms)", "Ratio", "Clarabel (ms)", "Ratio"
+    heading("Plant", "Iterations", "Rounds", *times, "Errors")
     ratios = [], []
     for name, make in runpy.run_path(path)["PLANTS"].items():
         if name in names or not names:
-            iterations, ((ours, error), *peers) = measure(make())
+            counts, ((ours, error), *peers) = measure(make())
             assert error <= RIGHT, name
             cells = []
             for (seconds, their_error), own in zip(peers, ratios, strict=True):
@@ -112,9 +113,9 @@ def main(path, *names):
                     own.append(ours / seconds)
                 cells += [f"{1e3 * seconds:.2f}", f"{ours / seconds:.2f}" if solved else "failed"]
             errors = ", ".join(f"{e:.0e}" for e in (error, *(e for _, e in peers)))
-            row(name, f"{iterations:.0f}", f"{1e3 * ours:.2f}", *cells, errors)
+            row(name, *(f"{count:.0f}" for count in counts), f"{1e3 * ours:.2f}", *cells, errors)
     means = [f"**{statistics.geometric_mean(own):.2f}**" for own in ratios]
-    row("geometric mean", "", "", "", means[0], "", means[1], "")
+    row("geometric mean", "", "", "", "", means[0], "", means[1], "")
 
 
 if __name__ == "__main__":
