@@ -95,10 +95,18 @@ def largest(index: Index, values: Vector, size: int) -> Vector:
     return result
 
 
+def distinct(values: np.ndarray) -> tuple[np.ndarray, Index]:
+    """The distinct values in sorted order, and the place of each given one among them."""
+    if values.dtype == np.intp and len(values) and values.min() >= 0 and values.max() < 4 * len(values):
+        present = np.bincount(values) > 0  # faster than sorting
+        return present.nonzero()[0], (present.cumsum() - 1)[values]
+    return np.unique(values, return_inverse=True)
+
+
 def distinct_pairs(first: Index, second: Index) -> tuple[Index, Index, Index]:
     """The distinct pairs in sorted order, and the place of each given pair among them."""
     width = int(second.max(initial=0)) + 1
-    keys, place = np.unique(first * width + second, return_inverse=True)
+    keys, place = distinct(first * width + second)
     return keys // width, keys % width, place
 
 

@@ -64,7 +64,7 @@ def chain():
     heading(
         "Masses", "Iterations", "IPLUX (ms)", "OSQP (ms)", "Ratio", "Our error", "OSQP's", "Its tolerance"
     )
-    for size in (100, 1000):
+    for size in (100, 400, 1000):
         plant = unequal_chain(size)
         states, best = closed_loop(plant)
         limits = {"x_bounds": (-4, 4), "u_bounds": (-0.5, 0.5), "slack_weight": 1e3}

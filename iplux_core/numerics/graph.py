@@ -83,7 +83,8 @@ def partition(
     part = np.zeros(nodes, np.intp)
     if len(source):
         weights = np.bincount(place, np.tile(strength, 2)[apart]).astype(np.intp)
-        part[:] = _cut(sp.csr_array((weights, (source, target)), (nodes, nodes)), size, parts, imbalance)
+        start = np.searchsorted(source, np.arange(nodes + 1))
+        part[:] = _cut(start, target, weights, size, parts, imbalance)
     # Parts of a very small graph may be left empty.
     for empty in np.flatnonzero(np.bincount(part, minlength=parts) == 0):
         members = np.flatnonzero(part == np.bincount(part).argmax())
@@ -91,15 +92,16 @@ def partition(
     return part
 
 
-def _cut(links: sp.csr_array, size: Index, parts: int, imbalance: float) -> Any:
+def _cut(start: Index, target: Index, weights: Index, size: Index, parts: int, imbalance: float) -> Any:
     try:
         import pymetis
     except ImportError:  # it has no wheel for Windows, or for Linux on ARM
-        return _bisect(links.astype(float), size, parts, imbalance)
+        links = sp.csr_array((weights.astype(float), target, start), (len(size), len(size)))
+        return _bisect(links, size, parts, imbalance)
     options = pymetis.Options(ufactor=round(1000 * imbalance), seed=0)
-    adjacency = pymetis.CSRAdjacency(links.indptr.astype(np.intp), links.indices.astype(np.intp))
+    adjacency = pymetis.CSRAdjacency(start, target)
     return pymetis.part_graph(
-        parts, adjacency, vweights=size, eweights=links.data, options=options, recursive=False
+        parts, adjacency, vweights=size, eweights=weights, options=options, recursive=False
     )[1]
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from iplux_core.arrays import Index, Numbers, as_positive
+from iplux_core.arrays import Index, Numbers, as_positive, distinct
 from iplux_core.errors import InputError, naming
 from iplux_core.functions.base import Function
 from iplux_core.functions.terms import Entries, Kind, Terms
@@ -258,8 +258,8 @@ def _without_zeros(terms: Terms, holders: Index) -> tuple[Terms, Index, Entries]
 def _distinct(names: Sequence[Hashable] | np.ndarray) -> tuple[list[Hashable], Index]:
     """The distinct names, and the place of each given name among them."""
     if isinstance(names, np.ndarray) and names.dtype != object:
-        distinct, which = np.unique(names, return_inverse=True)
-        return distinct.tolist(), which.ravel()
+        values, which = distinct(names.ravel())
+        return values.tolist(), which
     places: dict[Hashable, int] = {}
     which = np.array([places.setdefault(name, len(places)) for name in names], np.intp)
     return list(places), which
