@@ -35,10 +35,15 @@ def test_each_command_keeps_its_answer_and_reports_the_network(command, tmp_path
     assert "network_seconds" not in perfect
 
 
-def test_a_deadline_of_one_period_costs_little():
+def test_a_lossy_step_ends_within_its_period():
     result = mpc.run("hycon2", steps=50, network=Network(0.2, 0.02), deadline=1)
+    assert (result.steps.status == "optimal").mean() >= 0.8
+
+
+def test_a_deadline_costs_little():
+    result = mpc.run("hycon2", steps=50, network=Network(0.2, 0.02), deadline=0.5)
     assert result.cost == pytest.approx(mpc.run("hycon2", steps=50).cost, rel=0.05)
-    assert result.steps.network_seconds.max() == pytest.approx(1) and result.status == "time_limit"
+    assert result.steps.network_seconds.max() == pytest.approx(0.5) and result.status == "time_limit"
     assert "Raise the iteration limit, the deadline" in result.message
     with pytest.raises(InputError, match="with a latency"):
         mpc.run("hycon2", deadline=1)
