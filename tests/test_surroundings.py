@@ -63,6 +63,11 @@ def test_results_cross_processes(job):
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 
+def test_a_secure_dispatch_crosses_processes():
+    result = iplux.dispatch.solve("case5", contingencies="all", overload_cost=100)
+    assert pickle.loads(pickle.dumps(result)).contingencies.equals(result.contingencies)
+
+
 def test_exceptions_cross_processes():
     net = pandapower.networks.case5()
     net.load["p_mw"] *= 3

@@ -48,7 +48,7 @@ def guarded() -> Iterator[None]:
             raise
         from iplux_core.comms.launch import fail
 
-        too_large = "out of memory. Choose a shorter horizon or a smaller size."
+        too_large = "out of memory. Choose a smaller problem, or a shorter horizon if it has one."
         fail(f"error: {too_large if isinstance(error, MemoryError) else error}", 2)
 
 

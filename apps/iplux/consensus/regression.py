@@ -18,6 +18,7 @@ from iplux_core.arrays import Index, Vector
 from iplux_core.functions.losses import Huber, Logistic
 
 LOSSES = ("squares", "logistic", "huber")
+MOST_COLUMNS = 5_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Regression:
     problem's cost in steps of `cost_unit`."""
 
     def __init__(self, data: Data, objective: Objective, graph: nx.Graph, holder: Index) -> None:
+        if (columns := data.features.shape[1]) > MOST_COLUMNS:
+            raise InputError(
+                f"{columns:,} columns are too many, since agents keep matrices of (columns)² numbers. "
+                f"Choose at most {MOST_COLUMNS:,}."
+            )
         self.data, self.objective = data, objective
         self.origin, self.unit = _target_scale(data.target, objective.loss)
         self.slope = min(self.unit, objective.threshold) if objective.loss == "huber" else self.unit

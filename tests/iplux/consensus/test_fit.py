@@ -175,3 +175,9 @@ def test_the_printed_method_agrees(loss):
 def test_bad_input_is_named(columns, settings, message):
     with pytest.raises(InputError, match=message):
         fit(pd.DataFrame({"x": [1, 2, 4], "y": [0, 1, 0]} | columns), "y", **settings)
+
+
+def test_too_many_columns_are_refused():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 5_002))).add_prefix("c")
+    with pytest.raises(InputError, match="5,001 columns are too many"):
+        iplux.consensus.fit(wide, "c0")

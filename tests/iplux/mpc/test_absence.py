@@ -49,3 +49,14 @@ def test_a_silent_subsystem_is_not_held_to_its_terminal_bounds():
         [1, 2]
     )
     assert step.status == "optimal" and abs(step.planned_x[-1, 0]) < 0.1001 < step.planned_x[-1, 1]
+
+
+@pytest.mark.parametrize("silent", [0, 1])
+@pytest.mark.parametrize("letter", ["x", "u"])
+def test_a_limit_with_a_silent_neighbour_holds(silent, letter):
+    plant = mpc.Plant.from_matrices(0.9 * np.eye(2), np.eye(2) / 2, OWN, OWN)
+    gap = mpc.Limit("gap", **{letter: [[1, -1]]}, lower=-0.2, upper=0.2)
+    network = Network(latency=1e-6, down={silent: (0, 10)})
+    step = mpc.Controller(plant, 6, couplings=[gap], network=network).step([0, 0], x_ref=3)
+    planned = getattr(step, f"planned_{letter}")
+    assert step.status == "optimal" and planned[0] == pytest.approx(0.2 * np.eye(2)[1 - silent], abs=1e-5)

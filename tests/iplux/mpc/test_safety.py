@@ -69,3 +69,14 @@ def test_a_silent_heater_and_those_that_it_parts_follow_the_same_plan(budget, fa
 def test_a_step_says_so_if_it_cannot_make_sure():
     step = controller(LIMITS["exactly"], network=Network(latency=0.01), deadline=0.01).step(COLD)
     assert step.status == "time_limit" and "sure to keep the limits" in step.message
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_limits_that_pull_against_each_other_hold(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.uniform(0.2, 4, (3, 4)) * 10.0 ** rng.integers(-3, 4, (3, 1))
+    value, room = rows @ rng.uniform(0.1, 0.9, 4), rows.sum(axis=1) * rng.choice([0, 0.01], 3)
+    limits = [Limit("mix", u=rows, lower=value - room, upper=value + room, shared=True)]
+    step = Controller(HEATERS, 6, u_bounds=(0, 1), couplings=limits, max_iter=1).step(COLD)
+    assert step.status == "iteration_limit" and "sure" not in step.message
+    assert (abs(rows @ step.u - value) <= room + 2e-6 * value).all()

@@ -4,11 +4,12 @@ One of n equal circuits takes only 1/n of k's susceptance along, and the others 
 The factors need the whole grid's topology and reactances. Only those that can matter are kept.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from iplux.dispatch.grid import Grid, Numbers, Positions
 from iplux.dispatch.outages.criterion import Criterion
@@ -34,7 +35,7 @@ class Factors:
     def __init__(self, grid: Grid, drop: Numbers, most: Numbers, criterion: Criterion) -> None:
         self.outages, self.limits, carries = criterion.outages, criterion.limits, most > 0
         self.criterion, self.splits = criterion, find_splits(grid, carries, criterion)
-        self._factorise(grid, drop, carries)
+        self._connect(grid, drop, carries)
         kept = np.setdiff1d(np.arange(len(self.outages)), self.splits.outages)
         is_single = np.array([len(self.outages[k].branches) == 1 for k in kept], bool)
         self._singles = kept[is_single]
@@ -96,7 +97,7 @@ class Factors:
             (value * (abs(value) > 1e-12), (row, column)), shape=(len(branch), len(self.limits))
         )
 
-    def _factorise(self, grid: Grid, drop: Numbers, carries: np.ndarray) -> None:
+    def _connect(self, grid: Grid, drop: Numbers, carries: np.ndarray) -> None:
         start, end, buses = grid.branches.start, grid.branches.end, len(grid.buses)
         usual = np.median(abs(drop[drop != 0])) if drop.any() else 1.0
         self._susceptance = carries / np.where(drop == 0, 1e-6 * usual, drop)
@@ -104,17 +105,23 @@ class Factors:
         grounded = np.unique(components(np.column_stack([start, end])[carries], buses), return_index=True)[1]
         self._incidence = (eye[start] - eye[end])[:, np.setdiff1d(np.arange(buses), grounded)]
         self._flows = sp.csr_array(sp.diags_array(self._susceptance) @ self._incidence)
-        if self._incidence.shape[1]:
-            try:
-                self._solve = splu(sp.csc_array(self._incidence.T @ self._flows), "MMD_AT_PLUS_A", 0.01).solve
-            except RuntimeError:
-                raise InputError(
-                    "the reactances cancel in a loop, so the flows after an outage are open."
-                ) from None
+
+    @cached_property
+    def _nodal(self) -> SuperLU:
+        try:
+            return splu(sp.csc_array(self._incidence.T @ self._flows), "MMD_AT_PLUS_A", 0.01)
+        except RuntimeError:
+            raise InputError(
+                "the reactances cancel in a loop, so the flows after an outage are open."
+            ) from None
+
+    def __getstate__(self) -> dict:
+        """SuperLU cannot be pickled, so a copy factors again."""
+        return {name: value for name, value in vars(self).items() if name != "_nodal"}
 
     def _angles(self, branches: Positions) -> Numbers:
         across = self._incidence[branches].T.toarray(order="F")
-        return np.ascontiguousarray(self._solve(across)) if len(across) else across
+        return np.ascontiguousarray(self._nodal.solve(across)) if len(across) else across
 
     def _transfers(self, branches: Positions) -> Numbers:
         """Every flow, for one MW sent from the start to the end of each of these."""

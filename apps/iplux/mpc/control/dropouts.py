@@ -6,13 +6,12 @@ import numpy as np
 
 from iplux.mpc.design.signals import Signals, extended
 from iplux.mpc.design.stage import Stage
-from iplux.mpc.design.whole import WholeStage
 from iplux_core.arrays import Index, Mask, Vector
 
 
-def without(stage: WholeStage, signals: Signals, absent: Index) -> Signals:
+def without(stage: Stage, signals: Signals, absent: Index) -> Signals:
     """Their inputs rest. Their own costs and bounds no longer count, nor do those between them and others."""
-    theirs = _concerning(stage, absent)
+    theirs = _concerning(stage, absent) & ~stage.shared
     resting = np.clip(0.0, signals.lower[:, stage.u], signals.upper[:, stage.u])
     price = None if signals.price is None else signals.price * ~theirs
     return replace(_holding(stage, signals, theirs, resting), counted=~theirs, price=price)
@@ -21,8 +20,11 @@ def without(stage: WholeStage, signals: Signals, absent: Index) -> Signals:
 def following(
     stage: Stage, signals: Signals, x: Vector, silent: Index, plan: Vector
 ) -> tuple[Signals, Vector]:
-    """Silent subsystems go on by the last `plan`, whose rows hold x and u. That gives their states too."""
-    theirs = np.isin(stage.quantities.owner, silent) & ~stage.shared
+    """Silent subsystems go on by the last `plan`, whose rows hold x and u. That gives their states too.
+
+    Their own bounds lapse. The others must keep those between them.
+    """
+    theirs = ~_concerning(stage, np.setdiff1d(np.arange(stage.parties.shape[1]), silent))
     if not len(plan):
         return _holding(stage, signals, theirs, stage.rest[None]), x
     inputs = extended(plan, len(plan) + 1)[1:, stage.u].clip(
@@ -31,12 +33,8 @@ def following(
     return _holding(stage, signals, theirs, inputs), np.where(theirs[stage.x], plan[0, stage.x], x)
 
 
-def _concerning(stage: WholeStage, subsystems: Index) -> Mask:
-    theirs = np.isin(stage.quantities.owner, subsystems)
-    theirs[stage.linear] |= abs(stage.expressions) @ theirs[: stage.u.stop] > 0
-    for j, form in enumerate(stage.forms, stage.quadratic.start):
-        theirs[j] |= form.diagonal() @ theirs[: stage.u.stop] > 0
-    return theirs & ~stage.shared
+def _concerning(stage: Stage, subsystems: Index) -> Mask:
+    return stage.parties @ np.bincount(subsystems, minlength=stage.parties.shape[1]) > 0
 
 
 def _holding(stage: Stage, signals: Signals, theirs: Mask, inputs: Vector) -> Signals:

@@ -16,6 +16,10 @@ Pair = tuple[Vector, Vector]
 
 PASSES = 20
 """One mends limits that have no input in common."""
+PROJECTING_PASS = 2
+"""Limits that are still missed now pull against each other, which only a projection settles."""
+MOST_SUMS = 200
+"""Of that projection."""
 
 
 class Guard:
@@ -23,7 +27,7 @@ class Guard:
 
     def __init__(self, model: Model, comms: Comms, tol: float) -> None:
         self._limits, self._comms, self._tol = model.input_limits, comms, tol
-        self._owner = model.stage.quantities.owner[model.stage.u]
+        self._owner, self._scale = model.stage.quantities.owner[model.stage.u], model.scale[model.stage.u]
         self._counts = model.subsystem is not None or comms.rank == 0
         """Processes that all have the whole model must not add it up more than once."""
 
@@ -36,12 +40,15 @@ class Guard:
         bounds, linear = np.array([signals.upper[0], signals.lower[0]]), limits.linear.tocoo()
         upper, lower = np.where(limits.quantity < 0, 0, bounds[:, limits.quantity])
         with suppress(Halt):
-            for _ in range(PASSES):
+            for done in range(PASSES):
                 values, sizes = (terms := self._terms(u)).sum(axis=1), abs(terms).sum(axis=1)
                 margins, sizes = np.split(self._sum(np.array([upper - values, values - lower, sizes])), [2])
                 excess = [-1, 1] @ np.where(margins < -self._tol * sizes, margins, 0)
                 if not excess.any():
                     return u, margins.clip(0)
+                if done == PROJECTING_PASS:
+                    u = self._projected(u, box, upper, lower)
+                    continue
                 aim = u - np.bincount(linear.col, excess[linear.row] / linear.data, len(u))
                 for over, form in zip(excess[len(excess) - len(limits.forms) :], limits.forms, strict=True):
                     aim[(form.diagonal() > 0) & (over > 0)] = 0
@@ -71,6 +78,36 @@ class Guard:
         share = (np.nan_to_num(margins) / self._limits.subsystems)[1 * (change.data < 0), change.row]
         back = largest(change.col, 1 - share.clip(max=abs(change.data)) / abs(change.data), change.shape[1])
         return u + back[self._owner] * (start - u), not np.isnan(margins).any()
+
+    def _projected(self, u: Vector, box: Pair, upper: Vector, lower: Vector) -> Vector:
+        """The nearest input that keeps the linear limits. All seek the same prices, from the same sums."""
+        from scipy.optimize import minimize
+
+        count = len(upper) - len(self._limits.forms)
+        rows = self._limits.linear[:count] @ sp.diags_array(self._scale)
+        rows, bounds = sp.vstack([rows, -rows], "csr"), np.append(upper[:count], -lower[:count])
+        margins, squares = self._sum(np.array([bounds - rows @ (u / self._scale), rows.power(2).sum(axis=1)]))
+        real = np.isfinite(margins) & (squares > 0)
+        if not (margins[real] < 0).any():
+            return u
+        margins, rows = (
+            margins[real] / squares[real] ** 0.5,
+            sp.diags_array(squares[real] ** -0.5) @ rows[real],
+        )
+        unit = self._scale * -margins.min()
+
+        def moved(prices: Vector) -> Vector:
+            return (u - unit * (prices @ rows)).clip(*box)
+
+        def dual(prices: Vector) -> tuple[float, Vector]:
+            move = (moved(prices) - u) / unit
+            sums = self._sum(np.append(rows @ move, move @ move / 2))
+            left = margins / -margins.min() - sums[:-1]
+            return prices @ left - sums[-1], left
+
+        options, zeros = {"ftol": 0, "gtol": 1e-9, "maxfun": MOST_SUMS}, np.zeros(len(margins))
+        best = minimize(dual, zeros, jac=True, bounds=[(0, None)] * len(zeros), options=options)
+        return moved(best.x)
 
     def _terms(self, u: Vector) -> Matrix:
         """Each input's part of each limit's value."""

@@ -33,6 +33,8 @@ class Stage:
     lead: Index
     """1 for a quantity that stage k takes at time k + 1."""
     shared: Mask
+    parties: Matrix
+    """For each quantity, the subsystems that it concerns."""
     foregone: Mask
     """Outputs that stage 0 takes although no input can move them any more. Their bounds begin later."""
     control_horizon: int | None
@@ -89,7 +91,8 @@ class Stage:
         """The `own` quantities and disturbances `d`. What depends on others stays near its `first` value."""
         at, both, usual, ends = np.flatnonzero(own), own[: self.u.stop], self.signals, self.terminal_bounds
         spanning = has_entries(self.held[at][:, ~both])
-        kept = {name: vars(self)[name][at] for name in ("l1", "slack_weight", "lead", "shared", "foregone")}
+        by_quantity = "l1", "slack_weight", "lead", "shared", "parties", "foregone"
+        kept = {name: vars(self)[name][at] for name in by_quantity}
         for name in "x", "u", "rate", "y", "quadratic":
             kept[name] = slice(*np.searchsorted(at, vars(self)[name].indices(len(self))[:2]).tolist())
         reference, lower, upper = (table[:, at] for table in (usual.reference, usual.lower, usual.upper))

@@ -121,6 +121,10 @@ class WholeStage(Stage):
             self.foregone[self.y] = (self.lead[self.y] == 0) & ~has_entries(self.feedthrough.D[0])
         own, squares = sp.eye_array(self.rate.stop, self.u.stop), Matrix((len(quadratic), self.u.stop))
         self.held = sp.vstack([own, self.expressions, squares], "csr")
+        owners = sp.eye_array(len(plant.subsystems), format="csr")[self.quantities.owner]
+        squared = [Matrix(form.diagonal()[None]) for form in self.forms]
+        uses = abs(sp.vstack([own, self.expressions, *squared], "csr"))
+        self.parties = owners + uses @ owners[: self.u.stop]
         check_order(lower[None], upper[None], self.quantities)
         self.signals = Signals(reference[None], lower[None], upper[None], np.zeros((1, plant.E.shape[1])))
         self.signals = self.editor(1)(vars(design))
