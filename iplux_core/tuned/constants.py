@@ -134,6 +134,8 @@ NEWTON_PROGRESS = 0.5
 """A long step is kept, and another follows, if it brings the largest residual down to this share."""
 NEARLY = 1e-1
 """The residual that a warm start is taken to have, where it has not been checked."""
+DEAR_ENTRIES = 20_000
+"""With more entries in A, the factorisations take longer than the iterations saved, unless links are slow."""
 MOST_ATTEMPTS = 4
 """In one solve. Finitely many leave the proof of convergence as it is."""
 FIRST_RETRY, BACK_OFF = 20, 3

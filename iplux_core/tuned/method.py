@@ -14,6 +14,7 @@ from iplux_core.tuned import certificates
 from iplux_core.tuned.adaptation import Adaptation
 from iplux_core.tuned.checks import Checks
 from iplux_core.tuned.constants import (
+    DEAR_ENTRIES,
     FIRST_ROLLING_SEARCH,
     LEAST_SEARCH,
     NEARLY,
@@ -63,7 +64,9 @@ class TunedMethod(Method):
             curved.sum() - np.count_nonzero(engine.costs.linear[~curved]),
         )
         self.adaptation.first_omega = self.norms.typical_costs(new_costs=True)
-        suits_newton = self.rolling and engine.preconditioner.whole and curved_beyond_linear > 0 and not joint
+        fronts, slow_links = engine.preconditioner.fronts, shard.comms.network.round_seconds > 0
+        affordable = fronts is not None and (slow_links or fronts.entries <= DEAR_ENTRIES)
+        suits_newton = self.rolling and affordable and curved_beyond_linear > 0 and not joint
         self._newton = LongSteps(self.checks, self.adaptation.first_omega) if suits_newton else None
         self._lossy: DouglasRachford | None = None
         self._new_costs = False
