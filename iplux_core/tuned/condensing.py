@@ -18,6 +18,7 @@ from iplux_core.numerics.compiled import counting_sort, kernel, lean_kernel
 from iplux_core.tuned.constants import (
     DEEPEST,
     FREE_OPERATIONS,
+    HUB,
     LATENCY_ALLOWANCE,
     OPERATIONS_PER_ENTRY,
     REGULARISATION,
@@ -45,12 +46,19 @@ class Fronts:
 
     def pay(self, latency: bool) -> bool:
         """Whether condensing saves more than it costs, in operations and in rounds."""
-        if (self.sizes**2).sum() <= THIN * self.entries:
-            return True
-        allowed = max(FREE_OPERATIONS, OPERATIONS_PER_ENTRY * self.entries) * (
-            LATENCY_ALLOWANCE if latency else 1
-        )
-        return self.tree.rounds <= DEEPEST and (self.sizes**3).sum() <= allowed
+        allowed = max(FREE_OPERATIONS, OPERATIONS_PER_ENTRY * self.entries)
+        allowed *= LATENCY_ALLOWANCE if latency else 1
+        thin = (self.sizes**2).sum() <= THIN * self.entries
+        if not (thin or (self.tree.rounds <= DEEPEST and (self.sizes**3).sum() <= allowed)):
+            return False
+        widest = HUB * allowed ** (1 / 3)
+        return self.sizes.sum() <= widest or self._most_at_one_agent() <= widest
+
+    def _most_at_one_agent(self) -> int:
+        """The rows in all fronts of an agent's links. Eliminating its own joins them, as at a star's hub."""
+        child, slot = self._along(self.tree, self._agent)
+        ends = np.append(child, self.tree.parents(child.max() + 1)[0][child])
+        return int(np.bincount(distinct_pairs(ends, np.tile(slot, 2))[0]).max())
 
     def between_processes(self, comms: Comms, rank: Index) -> dict[int, Index]:
         """The slots in the front of the link to each neighbouring rank of the tree."""

@@ -113,6 +113,8 @@ DEEPEST = 12
 """Otherwise a sweep may take so many rounds, against two for an iteration with blocks."""
 FREE_OPERATIONS, OPERATIONS_PER_ENTRY = 1e9, 2e4
 """Σ f³ may be this much, or so much for each entry of A: about what the saved iterations would cost."""
+HUB = 2
+"""All fronts of one agent may hold so many times the rows of the widest that one link may have."""
 LATENCY_ALLOWANCE = 30
 """With latency, rounds take so much longer than operations that it may cost this much more."""
 

@@ -160,3 +160,12 @@ def test_plain_values_cross_as_they_are_and_other_names_as_their_text():
     np.testing.assert_equal(wire.decode(wire.encode(value)), value)
     colour = enum.Enum("Colour", "red").red
     assert wire.decode(wire.encode([colour, np.int32(3)])) == [repr(colour), 3]
+
+
+@pytest.mark.parametrize(("leaves", "condenses"), [(30, True), (3000, False)])
+def test_a_star_condenses_only_while_its_hub_stays_small(leaves, condenses):
+    problem = core.Problem()
+    hub = problem.add_variables("hub", [0], f=core.Quadratic(1.0))
+    rim = problem.add_variables("rim", np.arange(leaves) + 1, f=core.Quadratic(1.0, np.arange(leaves) % 7))
+    problem.add_equality("agree", {hub: np.ones((leaves, 1)), rim: -1.0}, owner=np.arange(leaves) + 1)
+    assert core.Solver(problem)._method.engine.preconditioner.whole == condenses

@@ -130,7 +130,7 @@ def test_descriptions_solutions_and_local_variables_pass_in_silence(grid_of):
         ("0 -50 1 100 1 0 -100 0 0 0 0 0 0", 0.5, ""),
         ("20 0 1 100 1 0 -100 0 0 0 0 0 0", -0.2, ""),
         ("0 -50 1 100 1 1 -100 0 0 0 0 0 0", np.nan, ""),
-        ("20 -50 1 100 1 0 -100 0 0 0 0 0 0", np.nan, "gen 2 is a dispatchable load"),
+        ("20 -50 1 100 1 0 -100 0 0 0 0 0 0", np.nan, "reactive power of gen 2 is free"),
         ("50 -50 1 100 1 100 0 0 200 -90 90 -10 10", np.nan, ""),
         ("50 -50 1 100 1 101 0 0 200 -90 90 -10 10", np.nan, "curve cuts into the limits of gen 2"),
         ("50 -50 1 100 0 101 0 0 200 -90 90 -10 10", np.nan, ""),

@@ -94,8 +94,8 @@ def to_grid(case: Mapping[str, Any], name: str) -> Grid:
         else ""
     )
     caveat = (
-        f"gen {listing(units.label[untied])} is a dispatchable load, but neither Qmin nor Qmax is 0, so it "
-        "has no power factor. Its reactive power is free within these limits; MATPOWER refuses such a case."
+        "a dispatchable load has no power factor if neither Qmin nor Qmax is 0. The reactive power of gen "
+        f"{listing(units.label[untied])} is free within these limits; MATPOWER refuses such a case."
     )
     if "gencost" in given and len(_matrix(case, "gencost", COST)) == 2 * len(units):
         units, faulty_costs = with_reactive_costs(
